@@ -1,0 +1,5 @@
+"""Dynamical low-rank approximation on Dask."""
+
+from .errors import DorkError, DorkWarning
+
+__all__ = ["DorkError", "DorkWarning"]
