@@ -1,5 +1,10 @@
 """Everything that dorkdask raises or warns about."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 
 class DorkError(Exception):
     """Base class of every error that dorkdask raises."""
@@ -31,3 +36,25 @@ class Stopped(DorkError):
 
 class DorkWarning(UserWarning):
     """A result is less accurate than was asked for."""
+
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def warn(message: str) -> None:
+    """Issue a `DorkWarning`, or hand it to the enclosing `collecting` block."""
+    messages = _collected.get()
+    if messages is None:
+        warnings.warn(message, DorkWarning, stacklevel=3)
+    elif message not in messages:
+        messages.append(message)
+
+
+@contextmanager
+def collecting(messages: list[str]) -> Iterator[None]:
+    """Gather this thread's warnings, once each, so that a worker can pass them to the caller."""
+    token = _collected.set(messages)
+    try:
+        yield
+    finally:
+        _collected.reset(token)

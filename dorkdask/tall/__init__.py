@@ -1,0 +1,24 @@
+"""Tall-skinny matrices: in memory, chunked by Dask, or shared out among workers.
+
+A tall matrix is a NumPy or Dask array. Work on single rows needs only the functions here. Work
+across rows goes through the `Axis` that the rows lie along, which knows whether other workers
+hold more of them.
+"""
+
+from .axis import Axis
+from .group import ALONE, Group
+from .rowwise import Tall, accumulate, compute, hstack, is_chunked, keep, map_rows, times
+
+__all__ = [
+    "ALONE",
+    "Axis",
+    "Group",
+    "Tall",
+    "accumulate",
+    "compute",
+    "hstack",
+    "is_chunked",
+    "keep",
+    "map_rows",
+    "times",
+]

@@ -1,0 +1,152 @@
+"""Kernels for tall and small matrices that are NumPy arrays."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..errors import BlowUpError
+
+# OpenBLAS multiplies without packing below this many multiplications, which doubles the speed of
+# thin products. With any BLAS, such a block stays in the cache.
+SMALL_PRODUCT = 1_000_000
+
+# From this many rows, three matrix products are faster than Householder reflections.
+_MANY_ROWS = 3000
+
+Combine = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def H(A: Any) -> Any:
+    """The conjugate transpose, as a view when `A` is real."""
+    return A.conj().T if A.dtype.kind == "c" else A.T
+
+
+def conj(A: Any) -> Any:
+    """The conjugate, without a copy when `A` is real."""
+    return A.conj() if A.dtype.kind == "c" else A
+
+
+@cache
+def lapack(name: str, dtype: np.dtype) -> Any:
+    """A LAPACK routine, called directly because SciPy's checks cost more than a small problem."""
+    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
+
+
+def _block_rows(A: np.ndarray, width: int) -> int:
+    """The rows in a block of a product with `A`, or 0 if blocks would not help."""
+    rows = SMALL_PRODUCT // max(A.shape[1] * width, 256)
+    return rows if 128 <= rows < len(A) else 0
+
+
+def times(A: np.ndarray, M: np.ndarray) -> np.ndarray:
+    """``A @ M`` for a small `M`."""
+    rows = _block_rows(A, M.shape[1])
+    if not rows:
+        return A @ M
+    M = np.ascontiguousarray(M)
+    out = np.empty((len(A), M.shape[1]), np.result_type(A, M))
+    for i in range(0, len(A), rows):
+        np.matmul(A[i : i + rows], M, out=out[i : i + rows])
+    return out
+
+
+def inner(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """``Aᴴ B``."""
+    rows = _block_rows(A, B.shape[1])
+    if not rows:
+        return H(A) @ B
+    total = 0
+    for i in range(0, len(A), rows):
+        block = B[i : i + rows]
+        # Given the same array twice, NumPy calls syrk, which is slower for thin matrices.
+        total = total + H(A[i : i + rows]) @ (block.copy("K") if A is B else block)
+    return np.asarray(total)
+
+
+def norm(A: np.ndarray) -> float:
+    """The Frobenius norm, free of overflow and underflow in the squares."""
+    return float(scipy.linalg.norm(A.ravel("K"), check_finite=False)) if A.size else 0.0
+
+
+def qr(A: np.ndarray, combine: Combine | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The reduced QR factorisation, with the diagonal of R real and not negative.
+
+    If `A` is one block of a taller matrix, `combine` maps the R of this block to the matrix that
+    turns its Q into its rows of the whole Q, and to the whole R.
+    """
+    factors = _preconditioned_qr(A) if len(A) >= max(_MANY_ROWS, 100 * A.shape[1]) else None
+    if factors is None:
+        Q, R = _householder_qr(A)
+        if combine is None:
+            return Q, R
+        T, R = combine(R)
+    else:
+        Q, T, R = factors
+        if combine is not None:
+            C, R = combine(R)
+            T = T @ C
+    return times(Q, T), R
+
+
+@cache
+def _upper(rows: int, columns: int) -> np.ndarray:
+    return ~np.tri(rows, columns, -1, dtype=bool)
+
+
+def _householder_qr(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size, width = min(A.shape), A.shape[1]
+    if size == 0:
+        return A[:, :0], A[:0]
+    packed, tau, _, _ = lapack("geqrf", A.dtype)(A, lwork=64 * width)
+    # The diagonal is real for complex input too.
+    sign = np.copysign(1, packed.diagonal().real)
+    R = np.where(_upper(size, width), packed[:size] * sign[:, None], 0)
+    Q, _, _ = lapack("orgqr", A.dtype)(packed[:, :size], tau, lwork=64 * width, overwrite_a=True)
+    Q *= sign
+    return Q, R
+
+
+def _preconditioned_qr(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """``B, T, R`` with ``A = (B T) R``, or None if a sample of rows does not represent `A`.
+
+    The pivoted R of the sample takes out the ill-conditioning, after which Cholesky QR is as
+    accurate as Householder's. Pivoting is what makes the explicit inverse safe.
+    """
+    width = A.shape[1]
+    sample = A[:: len(A) // (32 * width) | 1]
+    packed, order, _, _, _ = lapack("geqp3", A.dtype)(sample)
+    S = np.triu(packed[:width])
+    inverse, singular = lapack("trtri", A.dtype)(S)
+    if singular or not np.isfinite(inverse).all():
+        return None
+    unpivot = np.argsort(order)
+    B, R = times(A, inverse[unpivot]), S[:, unpivot]
+    with np.errstate(all="ignore"):
+        gram = inner(B, B)
+    if not np.isfinite(gram).all():
+        return None
+    values, vectors = np.linalg.eigh(gram)
+    if not values[0] > values[-1] / 30:
+        return None
+    root = np.sqrt(values)
+    W, R = _householder_qr(root[:, None] * (H(vectors) @ R))
+    return B, (vectors / root) @ W, R
+
+
+def svd(M: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The reduced singular value decomposition ``W, s, Vᴴ`` of a small matrix."""
+    if not np.isfinite(M).all():
+        raise BlowUpError("the matrix holds NaN or infinite values")
+    W, s, Vh, failed = lapack("gesdd", M.dtype)(M, full_matrices=False)
+    if failed:
+        return scipy.linalg.svd(M, full_matrices=False, lapack_driver="gesvd")
+    return W, s, Vh
+
+
+def polar(M: np.ndarray) -> np.ndarray:
+    """The matrix with orthonormal columns, or rows, that is nearest to `M`."""
+    W, _, Vh = svd(M)
+    return W @ Vh

@@ -1,0 +1,78 @@
+"""Work on the rows of tall matrices that this process can see, in memory or chunked."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+import dask.array as da
+import numpy as np
+
+from . import chunked, dense
+
+Tall: TypeAlias = Any
+"""A NumPy or Dask array with many rows and few columns."""
+
+
+def is_chunked(A: Any) -> bool:
+    """Whether `A` is a Dask array."""
+    return type(A) is not np.ndarray and isinstance(A, da.Array)
+
+
+def compute(A: Tall) -> np.ndarray:
+    """`A` in memory."""
+    return chunked.compute(A) if is_chunked(A) else A
+
+
+def keep(A: Tall) -> Tall:
+    """`A` computed once, wherever it lives, for repeated use."""
+    return chunked.persist(A)[0] if is_chunked(A) else A
+
+
+def map_rows(function: Callable[..., np.ndarray], *arrays: Tall, width: int, dtype: Any) -> Tall:
+    """Apply a function under which each row of the result depends on that row of the inputs."""
+    if any(map(is_chunked, arrays)):
+        return chunked.map_rows(function, arrays, width, dtype)
+    return function(*arrays)
+
+
+def sum_rows(
+    function: Callable[..., np.ndarray], *arrays: Tall, shape: tuple[int, int], dtype: Any
+) -> np.ndarray:
+    """Apply a function whose small result is a sum over the rows of the inputs."""
+    if any(map(is_chunked, arrays)):
+        return chunked.sum_rows(function, arrays, shape, dtype)
+    return function(*arrays)
+
+
+def times(A: Tall, M: np.ndarray) -> Tall:
+    """``A @ M`` for a small `M`."""
+    if type(A) is np.ndarray:
+        return dense.times(A, M)
+    return map_rows(partial(dense.times, M=M), A, width=M.shape[1], dtype=np.result_type(A, M))
+
+
+def inner(A: Tall, B: Tall) -> np.ndarray:
+    """``Aᴴ B`` over the rows that this process can see."""
+    if type(A) is type(B) is np.ndarray:
+        return dense.inner(A, B)
+    return sum_rows(dense.inner, A, B, shape=(A.shape[1], B.shape[1]), dtype=np.result_type(A, B))
+
+
+def hstack(arrays: Sequence[Tall]) -> Tall:
+    """The matrices side by side."""
+    width, dtype = sum(A.shape[1] for A in arrays), np.result_type(*arrays)
+    return map_rows(_hstack, *arrays, width=width, dtype=dtype)
+
+
+def _hstack(*blocks: np.ndarray) -> np.ndarray:
+    return np.concatenate(blocks, axis=1)
+
+
+def accumulate(total: Tall | None, A: Tall) -> Tall:
+    """``total + A``, in the memory of `total` if it can be; the caller must own `total`."""
+    if total is None:
+        return A
+    if type(total) is type(A) is np.ndarray and total.dtype == A.dtype:
+        total += A
+        return total
+    return map_rows(np.add, total, A, width=A.shape[1], dtype=np.result_type(total, A))
