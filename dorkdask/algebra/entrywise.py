@@ -1,0 +1,118 @@
+"""Any function of the entries of operators, and the exact ways to multiply by it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import tall
+from ..tall import Axis, Tall, dense
+from .linear import Matrix, Weighted
+from .operator import EVERY, Operator, Window
+from .polynomial import NotPolynomial, Polynomial
+
+# Blocks are kept between products while all of them together are no larger than this many entries.
+_KEPT_ENTRIES = 2**20
+
+# What forming an entry and passing it through a few ufuncs costs, in multiplications.
+_ENTRY_COST = 40
+
+
+class Blockwise(Operator):
+    """A matrix that is evaluated a few columns at a time: O(mn) work in bounded memory."""
+
+    def __init__(
+        self, columns_at: Callable[[slice], Any], rows: Axis, columns: Axis, dtype: np.dtype
+    ) -> None:
+        self._columns_at, self.rows, self.columns, self.dtype = columns_at, rows, columns, dtype
+        self._kept: list[tuple[slice, Any]] = []
+
+    def _blocks(self) -> Iterator[tuple[slice, Any]]:
+        if self._kept:
+            return iter(self._kept)
+        blocks = (
+            (columns, self._columns_at(columns).astype(self.dtype, copy=False))
+            for columns in self._column_blocks()
+        )
+        if self.rows.size * self.columns.size > _KEPT_ENTRIES:
+            return blocks
+        self._kept = list(blocks)
+        return iter(self._kept)
+
+    def _entries(self, window: Window) -> Any:
+        if isinstance(window.columns, slice):
+            return self._columns_at(window.columns)[window.rows]
+        return super()._entries(window)
+
+    def _apply(self, V: Tall) -> Tall:
+        total = None
+        for columns, block in self._blocks():
+            total = tall.accumulate(total, block @ V[columns])
+        return total
+
+    def _adjoint(self, W: Tall) -> Tall:
+        Wh = dense.H(W)
+        parts = [dense.H(Wh @ block) for _, block in self._blocks()]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+class Entrywise(Operator):
+    """``function(*operands)``, where each operand is an operator of this shape or a number."""
+
+    def __init__(
+        self, function: Callable[..., Any], operands: Sequence[Any], rows: Axis, columns: Axis
+    ) -> None:
+        self.function, self.operands, self.rows, self.columns = function, operands, rows, columns
+        empty = (np.empty(0, A.dtype) if isinstance(A, Operator) else A for A in operands)
+        self.dtype = function(*empty).dtype
+
+    def _entries(self, window: Window) -> Any:
+        values = [window.of(A) if isinstance(A, Operator) else A for A in self.operands]
+        if self.function is np.power and isinstance(values[1], int | float):
+            # NumPy calls pow() for these, which is many times slower than multiplying.
+            if values[1] == 2:
+                return values[0] * values[0]
+            if values[1] == 3:
+                return values[0] * values[0] * values[0]
+        return self.function(*values)
+
+    @cached_property
+    def polynomial(self) -> Polynomial | None:
+        """The factored expansion, if there is one."""
+        try:
+            return Polynomial(self)
+        except NotPolynomial:
+            return None
+
+    def blockwise_cost(self, width: int) -> float:
+        """As `Polynomial.cost`, for products that are `width` columns wide."""
+        entries = self.rows.total * self.columns.total
+        return entries * (1 + (1 + _ENTRY_COST / width) / (3 if entries <= _KEPT_ENTRIES else 1))
+
+    @cached_property
+    def exact(self) -> Operator:
+        """The cheaper exact form: factored if this is a polynomial, or else in blocks."""
+        polynomial = self.polynomial
+        if polynomial is not None and polynomial.cost <= self.blockwise_cost(16):
+            return polynomial.operator
+        if self.function is np.multiply:
+            for A, B in (self.operands, self.operands[::-1]):
+                opaque = isinstance(B, Matrix) and not isinstance(B.A, np.ndarray)
+                if opaque and (factors := A._thin()) is not None:
+                    return Weighted(*factors, B, self.rows, self.columns)
+        dtype = self.dtype if self.dtype.kind in "fc" else np.dtype(float)
+        # A twin, so that this object and its cached form do not keep each other alive.
+        twin = Entrywise(self.function, self.operands, self.rows, self.columns)
+        return Blockwise(lambda j: twin._window(EVERY, j), self.rows, self.columns, dtype)
+
+    def _apply(self, V: Tall) -> Tall:
+        return self.exact._apply(V)
+
+    def _adjoint(self, W: Tall) -> Tall:
+        return self.exact._adjoint(W)
+
+    def _thin(self) -> tuple[Tall, Tall] | None:
+        return self.exact._thin()

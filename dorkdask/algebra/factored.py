@@ -1,0 +1,185 @@
+"""Matrices that are held as two tall factors."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from .. import tall
+from ..errors import DorkTypeError, DorkValueError
+from ..tall import Axis, Tall, chunked, dense, rowwise
+from ..tall.dense import H
+from .operator import Operator, Window
+
+
+def floating(dtype: Any) -> np.dtype:
+    """The native floating-point type in which data of this type is worked on."""
+    dtype = np.dtype(dtype)
+    if dtype.kind not in "biufc":
+        raise DorkTypeError(f"data of type {dtype} is not numeric")
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def as_array(value: Any) -> Any:
+    """A floating-point NumPy array, or a tidy Dask array for data that is not in memory."""
+    if type(value) is np.ndarray and value.dtype.char in "fdFD" and value.dtype.isnative:
+        return value
+    if hasattr(value, "dims"):  # xarray
+        value = value.data
+    if np.ma.is_masked(value) if isinstance(value, np.ndarray) else False:
+        raise DorkValueError("the array has masked entries; fill them, or use decompose")
+    if not isinstance(value, da.Array) and getattr(value, "chunks", None):  # Zarr, HDF5
+        value = da.from_array(value, chunks=value.chunks, name=False)
+    array = chunked.tidy(value) if isinstance(value, da.Array) else np.asarray(value)
+    dtype = floating(array.dtype)
+    return array if array.dtype == dtype else array.astype(dtype)
+
+
+class Factored(Operator):
+    """``L Rᴴ`` for any tall `L` and `R`."""
+
+    def __init__(self, L: Tall, R: Tall, rows: Axis, columns: Axis) -> None:
+        self._left, self._right, self.rows, self.columns = L, R, rows, columns
+        self.dtype = np.promote_types(L.dtype, R.dtype)
+
+    def _apply(self, V: Tall, scale: complex = 1) -> Tall:
+        small = rowwise.inner(self._right, V)
+        return tall.times(self._left, small if scale == 1 else scale * small)
+
+    def _adjoint(self, W: Tall, scale: complex = 1) -> Tall:
+        small = rowwise.inner(self._left, W)
+        return tall.times(self._right, small if scale == 1 else scale * small)
+
+    def _entries(self, window: Window) -> Any:
+        return self._left[window.rows] @ H(self._right[window.columns])
+
+    def _thin(self) -> tuple[Tall, Tall]:
+        return self._left, self._right
+
+    @cached_property
+    def _conjugate(self) -> Factored:
+        """Cached, so that a polynomial can tell that two factors are the same."""
+        return Factored(dense.conj(self._left), dense.conj(self._right), self.rows, self.columns)
+
+
+class LowRank(Factored):
+    """The matrix ``U Zᴴ``, with orthonormal modes `U` and coefficients `Z`.
+
+    Arithmetic, ``@`` and NumPy ufuncs on it give lazy expressions, which `compress` and `retract`
+    accept. The exception is ``X @ V`` for a vector, or an array with fewer columns than rows,
+    which gives an array.
+
+    Parameters
+    ----------
+    U : array of shape (m, r)
+        NumPy, Dask or Zarr. It is orthonormalised, with `Z` changed to match, unless it already is.
+    Z : array of shape (n, r)
+        NumPy, Dask or Zarr.
+
+    Examples
+    --------
+    >>> X = LowRank(np.ones((4, 1)), np.array([[3.0], [4.0]]))
+    >>> X.shape, X.rank, X.norm()
+    ((4, 2), 1, 10.0)
+    >>> (X * X + 1).to_dense()[0]
+    array([10., 17.])
+    """
+
+    def __init__(self, U: Any, Z: Any) -> None:
+        U, Z = as_array(U), as_array(Z)
+        if U.ndim != 2 or Z.ndim != 2 or U.shape[1] != Z.shape[1] or 0 in U.shape + Z.shape:
+            raise DorkValueError(
+                f"U has shape {U.shape} and Z has shape {Z.shape}; "
+                "they must be (m, r) and (n, r), and not empty"
+            )
+        dtype = np.promote_types(U.dtype, Z.dtype)
+        rows, columns = Axis.of(U), Axis.of(Z)
+        U = rows.adopt(U.astype(dtype, copy=False))
+        Z = columns.adopt(Z.astype(dtype, copy=False))
+        with np.errstate(all="ignore"):
+            gram = rows.inner(U, U)
+        # A chunked Z is not read here. NaN in it is found at its first use.
+        for name, A in (("U", U), ("Z", Z)):
+            suspect = not np.isfinite(gram).all() if A is U else not tall.is_chunked(A)
+            if suspect and not np.isfinite(A).all():
+                raise DorkValueError(f"{name} holds NaN or infinite values")
+        if not abs(gram - np.eye(len(gram))).max() <= 100 * np.finfo(dtype).eps:
+            U, R = rows.qr(U)
+            Z = tall.times(Z, H(R))
+        if U.shape[1] > columns.size:
+            W, R = dense.qr(H(tall.compute(Z)))
+            U, Z = tall.times(U, W), columns.adopt(H(R))
+        super().__init__(U, Z, rows, columns)
+
+    @classmethod
+    def _of(cls, U: Tall, Z: Tall, rows: Axis, columns: Axis) -> LowRank:
+        """From factors that are known to be fit, and laid out along these axes."""
+        X = cls.__new__(cls)
+        Factored.__init__(X, U, Z, rows, columns)
+        return X
+
+    @property
+    def U(self) -> Tall:
+        """The modes, m × r, with orthonormal columns."""
+        return self._left
+
+    @property
+    def Z(self) -> Tall:
+        """The coefficients, n × r."""
+        return self._right
+
+    @property
+    def rank(self) -> int:
+        """The number of modes, some of which may carry nothing."""
+        return self._left.shape[1]
+
+    @cached_property
+    def _qr(self) -> tuple[Tall, np.ndarray]:
+        """``V, R`` with ``Z = V R``."""
+        return self.columns.qr(self._right)
+
+    @cached_property
+    def _svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """``P, s, Wᴴ`` with ``R = P s Wᴴ``, so that ``U W`` and ``V P`` are singular vectors."""
+        return self.columns.group.agree(dense.svd(self._qr[1]))
+
+    def singular_values(self) -> np.ndarray:
+        """The `rank` singular values, in descending order."""
+        return self._svd[1].copy()
+
+    def norm(self) -> float:
+        """The Frobenius norm."""
+        return dense.norm(self._qr[1]) if "_qr" in vars(self) else self.columns.norm(self._right)
+
+    def _rotated(self, W: np.ndarray) -> LowRank:
+        """The part of this matrix in the modes ``U W``, for `W` with orthonormal columns."""
+        U = self.columns.group.agree(tall.keep(tall.times(self._left, W)))
+        return LowRank._of(U, tall.keep(tall.times(self._right, W)), self.rows, self.columns)
+
+    def _laid_out(self, rows: Axis, columns: Axis, dtype: np.dtype) -> LowRank:
+        """This matrix on other axes, or in another precision."""
+        if (rows, columns, dtype) == (self.rows, self.columns, self.dtype):
+            return self
+        U, Z = (A.astype(dtype, copy=False) for A in (self._left, self._right))
+        return LowRank._of(rows.adopt(U), columns.adopt(Z), rows, columns)
+
+    def _detached(self) -> LowRank:
+        """This matrix with no memory of the tasks that made its chunks."""
+        if self.rows.chunks is None and self.columns.chunks is None:
+            return self
+        U, Z = (chunked.detach(A) if tall.is_chunked(A) else A for A in (self._left, self._right))
+        return LowRank._of(U, Z, self.rows, self.columns)
+
+    def __repr__(self) -> str:
+        layout = "".join(
+            f", {name} in {len(axis.chunks)} chunks"
+            for name, axis in (("U", self.rows), ("Z", self.columns))
+            if axis.chunks
+        )
+        size = f"{self.rows.total} x {self.columns.total}"
+        return f"<LowRank {size}, rank {self.rank}, {self.dtype}{layout}>"

@@ -1,0 +1,98 @@
+"""An entrywise function from a few of its rows and columns (DEIM)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import tall
+from ..tall import Tall, dense
+from ..tall.dense import H
+from .factored import Factored, LowRank
+from .linear import combination
+from .operator import EVERY, Operator
+
+_CHECKED = 4
+"""How many random rows, and as many random columns, a check looks at."""
+
+
+@dataclass
+class Points:
+    """The rows and columns at which to interpolate, and how much they amplified when picked."""
+
+    rows: list[int]
+    columns: list[int]
+    amplification: float = 0.0
+
+    @classmethod
+    def pick(cls, X: LowRank) -> "Points":
+        """The pivots of the two bases of `X`."""
+        rows = X.columns.group.agree(X.rows.pivots(X.U))
+        return cls(rows.tolist(), X.columns.pivots(X._qr[0]).tolist())
+
+
+class Tangent:
+    """The oblique projection onto the tangent space at `X` that interpolates at `points`."""
+
+    def __init__(self, X: LowRank, points: Points) -> None:
+        self._X, self._V = X, X._qr[0]
+        self._I, self._J = np.array(points.rows), np.array(points.columns)
+        blocks = X.rows.take(X.U, self._I), X.columns.take(self._V, self._J)
+        try:
+            inverses = [np.linalg.inv(block) for block in blocks]
+        except np.linalg.LinAlgError:
+            inverses = [np.full_like(block, np.inf) for block in blocks]
+        self._inverses = X.columns.group.agree(inverses)
+        self.amplification = float(np.prod([abs(M).max() for M in self._inverses]))
+
+    def __call__(self, F: Operator) -> Operator:
+        X, (from_rows, from_columns) = self._X, self._inverses
+        basis = tall.keep(tall.times(X.U, from_rows))
+        C = _columns(F, self._J)
+        rest = tall.times(C - tall.times(basis, X.rows.take(C, self._I)), H(from_columns))
+        parts = (basis, _rows(F, self._I)), (tall.keep(rest), self._V)
+        return combination([(Factored(L, R, F.rows, F.columns), 1) for L, R in parts])
+
+
+def missed(F: Operator, approximation: Operator, key: Sequence[int]) -> Factored:
+    """A cross approximation of ``F - approximation``, from rows and columns of its own choice.
+
+    Its norm estimates the error, and it holds the directions in which the rank should grow.
+    Random columns alone would miss a narrow feature, so random rows point to further columns.
+    """
+    E, rows, columns = F - approximation, F.rows, F.columns
+    random = np.random.default_rng(list(key))
+    I, J = (
+        np.sort(random.choice(axis.total, min(_CHECKED, axis.total), replace=False))
+        for axis in (rows, columns)
+    )
+    J = np.union1d(J, columns.pivots(columns.qr(_rows(E, I))[0]))
+    Q = columns.group.agree(rows.qr(_columns(E, J))[0])
+    I = columns.group.agree(rows.pivots(Q))
+    L = tall.keep(tall.times(Q, np.linalg.inv(rows.take(Q, I))))
+    return Factored(L, _rows(E, I), rows, columns)
+
+
+def _rows(F: Operator, I: np.ndarray) -> Tall:
+    """``F[I]ᴴ``."""
+    dtype = F.dtype if F.dtype.kind in "fc" else float
+    if F.rows.chunks or F.columns.chunks:
+        return tall.keep(F.columns.adopt(H(F._window(I, EVERY)).astype(dtype)))
+    # In blocks, so that the temporaries of the expression stay in the cache.
+    out, width = np.empty((F.columns.size, len(I)), dtype), 2**15 // len(I) + 1
+    for start in range(0, len(out), width):
+        block = slice(start, start + width)
+        out[block] = dense.H(F._window(I, block))
+    return out
+
+
+def _columns(F: Operator, J: np.ndarray) -> Tall:
+    """``F[:, J]``."""
+    dtype = F.dtype if F.dtype.kind in "fc" else float
+    mine, local = F.columns.owned(J)
+    C = F._window(EVERY, local).astype(dtype, copy=False)
+    if F.columns.group.size == 1:
+        return tall.keep(F.rows.adopt(C))
+    spread = np.zeros((F.rows.size, len(J)), dtype)
+    spread[:, mine] = C
+    return F.columns.group.sum(spread)
