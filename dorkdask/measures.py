@@ -1,0 +1,93 @@
+"""The error measures of Charous and Lermusiaux, as Frobenius norms.
+
+``full`` is the full-order state, as any operator. ``X`` is the low-rank state. ``rhs`` maps a
+state to its time derivative. None of these forms an m × n matrix.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from . import checks
+from .algebra import LowRank, as_operator
+from .algebra.tangent import tangent_part
+from .retractions import Retraction, TruncatedSVD, retract
+from .retractions.randomized import approximate
+
+__all__ = [
+    "dirac_frenkel",
+    "dynamical_closure",
+    "local",
+    "normal_closure",
+    "projection_retraction",
+    "total",
+]
+
+
+def projection_retraction(X: LowRank, step: Any, method: Retraction | None = None) -> float:
+    """The distance from a retraction of `step` to the best approximation of ``X + step``.
+
+    Examples
+    --------
+    >>> X = dk.LowRank(np.eye(3, 1), np.eye(3, 1))
+    >>> projection_retraction(X, np.full((3, 3), 1e-3), dk.Perturbative(2)) < 1e-8
+    True
+    """
+    return (retract(X, step, method) - retract(X, step, TruncatedSVD())).norm()
+
+
+def local(X: LowRank, step: Any, method: Retraction | None = None) -> float:
+    """The distance from a retraction of `step` to ``X + step``.
+
+    Examples
+    --------
+    >>> local(dk.LowRank(np.eye(2, 1), np.eye(2, 1)), np.diag([0.0, 0.25]))
+    0.25
+    """
+    return (retract(X, step, method) - (X + step)).norm()
+
+
+def normal_closure(full: Any, rank: int) -> float:
+    """The distance from `full` to its best approximation at `rank`.
+
+    Examples
+    --------
+    >>> round(normal_closure(np.diag([3.0, 2.0, 0.5]), rank=2), 12)
+    0.5
+    """
+    A = as_operator(full, "full")
+    return (A - approximate(A, checks.rank(rank, A.shape), slack=0)[0]).norm()
+
+
+def dynamical_closure(rhs: Callable[[Any], Any], full: Any, X: LowRank) -> float:
+    """The distance from ``rhs(full)`` to ``rhs(X)``.
+
+    Examples
+    --------
+    >>> X = dk.LowRank(np.eye(2, 1), np.eye(2, 1))
+    >>> dynamical_closure(lambda u: u * u, np.diag([1.0, 0.5]), X)
+    0.25
+    """
+    return (as_operator(rhs(X), "rhs(X)") - rhs(full)).norm()
+
+
+def dirac_frenkel(rhs: Callable[[Any], Any], full: Any, X: LowRank) -> float:
+    """The distance from ``rhs(full)`` to the projection of ``rhs(X)`` on the tangent space.
+
+    Examples
+    --------
+    >>> X = dk.LowRank(np.eye(2, 1), np.eye(2, 1))
+    >>> dirac_frenkel(lambda u: u + np.eye(2), X, X)
+    1.0
+    """
+    return (tangent_part(as_operator(rhs(X), "rhs(X)"), X) - rhs(full)).norm()
+
+
+def total(full: Any, X: LowRank) -> float:
+    """The distance from `full` to `X`.
+
+    Examples
+    --------
+    >>> total(np.diag([1.0, 0.5]), dk.LowRank(np.eye(2, 1), np.eye(2, 1)))
+    0.5
+    """
+    return (X - as_operator(full, "full")).norm()

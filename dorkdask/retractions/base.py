@@ -1,0 +1,67 @@
+"""What a retraction is, and how each keeps its modes continuous."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from .. import tall
+from ..algebra import LowRank, Operator
+from ..errors import DorkTypeError
+from ..tall import Tall, dense
+
+
+class Retraction(Protocol):
+    """A map from ``X`` and ``step`` to a matrix of the rank of ``X`` that is near their sum."""
+
+    def __call__(self, X: LowRank, step: Operator) -> LowRank: ...
+
+
+def check_retraction(name: str, value: Any) -> None:
+    """Refuse what is plainly not a retraction."""
+    if isinstance(value, type) or not callable(value):
+        raise DorkTypeError(f"{name}={value!r} is not a retraction; use one such as Robust()")
+
+
+def rotation(overlap: np.ndarray) -> np.ndarray:
+    """The unitary matrix that turns new modes closest to old ones, from ``newᴴ old``.
+
+    Modes are matched in order, so those that appear or vanish are the last.
+    """
+    new, old = overlap.shape
+    matched = dense.polar(overlap[:, :new])
+    if new <= old:
+        return matched
+    return np.hstack([matched, np.linalg.qr(matched, mode="complete")[0][:, old:]])
+
+
+def basis(K: Tall, near: Tall) -> Tall:
+    """The orthonormal basis of the columns of `K` that is closest to the modes `near`."""
+    rows = tall.Axis.of(K)
+    Q, _ = rows.qr(K)
+    return tall.times(Q, rotation(rows.inner(Q, near)))
+
+
+def orthonormalised(K: Tall, Z: Tall, near: LowRank) -> LowRank:
+    """The matrix ``K Zᴴ``, with modes that are close to those of `near` and laid out like them."""
+    rows, columns = near.rows, near.columns
+    Q, R = rows.qr(rows.adopt(K))
+    turn = rotation(rows.inner(Q, near.U))
+    U, M = columns.group.agree((tall.keep(tall.times(Q, turn)), dense.H(R) @ turn))
+    return LowRank._of(U, tall.keep(columns.adopt(tall.times(Z, M))), rows, columns)
+
+
+def truncated(X: LowRank, rank: int, near: Tall = None) -> LowRank:
+    """The best approximation of `X` at `rank`, with modes close to `near` or to its own."""
+    W = dense.H(X._svd[2][:rank])
+    overlap = dense.H(W) if near is None else dense.H(W) @ X.rows.inner(X.U, near)
+    return X._rotated(X.columns.group.agree(W @ rotation(overlap)))
+
+
+def tails(s: np.ndarray) -> np.ndarray:
+    """The error of keeping the first 0, 1, ... len(s) singular values."""
+    return np.hypot.accumulate(np.append(0.0, s[::-1]))[::-1]
+
+
+def rank_within(s: np.ndarray, error: float) -> int:
+    """How many singular values must stay for the rest to have at most this norm."""
+    return int(np.count_nonzero(tails(s)[:-1] > error))

@@ -1,0 +1,101 @@
+"""A near-best approximation of any operator, by randomized subspace iteration."""
+
+import numpy as np
+
+from .. import tall
+from ..algebra import Image, LowRank, Operator
+from ..algebra.factored import floating
+from ..errors import warn
+from ..tall import dense
+from .base import rank_within, tails, truncated
+
+_PROBES, _MOST_SWEEPS = 8, 200
+
+
+def approximate(
+    A: Operator,
+    rank: int | None,
+    tol: float | None = None,
+    *,
+    start: LowRank | None = None,
+    spare: int = 0,
+    slack: float = 2e-4,
+) -> tuple[LowRank, float]:
+    """Approximate `A`, and estimate the relative error.
+
+    Parameters
+    ----------
+    rank
+        The rank of the result. With `tol` it is the largest allowed.
+    start
+        A nearby matrix to start from. The modes of the result are continuous with its modes.
+    spare
+        Modes to keep beyond those that `tol` needs.
+    slack
+        Stop when a half sweep lowers the squared error by no more than this share of it.
+    """
+    columns, dtype = A.columns, floating(A.dtype)
+    full = min(A.rows.total, columns.total)
+    largest = min(rank or full, full)
+    noise = 20 * float(np.finfo(dtype).eps)
+    guess = largest if tol is None else min(largest, 10 if start is None else start.rank)
+    width, V = min(full, guess + max(10, guess // 2)), None if start is None else start._qr[0]
+    for sweep in range(_MOST_SWEEPS):
+        # Extra random columns ride along on each read, and measure what the basis misses.
+        known = 0 if V is None else V.shape[1]
+        width = max(width, known)
+        fresh = columns.random(width - known + _PROBES, (1, sweep), dtype)
+        image = Image(A, fresh if V is None else tall.hstack([V, fresh]))
+        Q, _ = dense.qr(image.product[:, :width])
+        probes = image.product[:, width:]
+        Y = image.project(Q)
+        _, s, Wh = Y._svd
+        missed, missed_at_most = columns.group.agree(_missed(probes, Q))
+        size = float(np.hypot(tails(s)[0], missed))
+
+        keep = largest
+        if tol is not None and size:
+            room = max(tol, noise) ** 2 - (missed_at_most / size) ** 2
+            needed = rank_within(s, size * room**0.5) if room > 0 else width
+            keep = min(max(needed + spare, 1), largest)
+        elif tol is not None:
+            keep = min(1 + spare, largest)
+        error = float(np.hypot(tails(s)[min(keep, width)], missed))
+
+        if width == full or (missed <= noise * size and keep <= width):
+            break
+        if keep + 5 > width:
+            width = min(full, 2 * width)
+        elif missed**2 <= 25 * slack * error**2:
+            break
+        elif known == width:
+            leading = tall.times(Y.Z, dense.H(Wh[:keep]))
+            gain = columns.norm(leading - tall.times(V, columns.inner(V, leading)))
+            if gain**2 <= slack * error**2 or gain <= 5 * noise * size:
+                break
+            if sweep % 8 == 7 and width < max(512, 3 * keep):
+                width = min(full, 2 * width)
+        V = Y._qr[0]
+    else:
+        warn(f"the leading singular vectors had not converged after {_MOST_SWEEPS} sweeps")
+
+    X = _singular(Y, keep) if start is None else truncated(Y, keep, near=start.U)
+    return X, error / size if size else 0.0
+
+
+def _missed(probes: np.ndarray, Q: np.ndarray) -> tuple[float, float]:
+    """An estimate of the norm that `Q` leaves out, and that plus three standard errors."""
+    outside = probes - dense.times(Q, dense.inner(Q, probes))
+    if not (scale := dense.norm(outside)):
+        return 0.0, 0.0
+    shares = (abs(outside / scale) ** 2).sum(axis=0)
+    margin = 3 * shares.std(ddof=1) / len(shares) ** 0.5
+    return scale * float(shares.mean()) ** 0.5, scale * float(shares.mean() + margin) ** 0.5
+
+
+def _singular(Y: LowRank, rank: int) -> LowRank:
+    """The leading singular vectors, with signs that depend on neither LAPACK nor the layout."""
+    W = dense.H(Y._svd[2][:rank])
+    along = dense.H(W) @ Y.rows.inner(Y.U, Y.rows.random(1, (2,), Y.dtype))[:, 0]
+    sign = np.divide(along, abs(along), out=np.ones_like(along), where=along != 0)
+    return Y._rotated(Y.columns.group.agree(W * sign))
