@@ -1,0 +1,29 @@
+"""Time integrators. Each is written once, for low-rank and full-order states."""
+
+from .bug import BUG
+from .dork import DORK, GdDORK, SoDORK
+from .exponential import ExponentialRK
+from .flow import Flow, FullOrderFlow, Integrator, LowRankFlow
+from .imex import IMEX, CrankNicolsonLeapfrog
+from .linear_part import LinearPart
+from .projected import ProjectedRK
+from .projector_splitting import ProjectorSplitting
+from .runge_kutta import Tableau
+
+__all__ = [
+    "BUG",
+    "DORK",
+    "IMEX",
+    "CrankNicolsonLeapfrog",
+    "ExponentialRK",
+    "Flow",
+    "FullOrderFlow",
+    "GdDORK",
+    "Integrator",
+    "LinearPart",
+    "LowRankFlow",
+    "ProjectedRK",
+    "ProjectorSplitting",
+    "SoDORK",
+    "Tableau",
+]

@@ -1,0 +1,111 @@
+"""The Dynamically Orthogonal Runge-Kutta schemes of Charous and Lermusiaux."""
+
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import ClassVar
+
+from ..algebra import LowRank, Operator
+from ..retractions import ClassicPerturbative, GradientDescent, Perturbative, Retraction, Robust
+from ..retractions.base import check_retraction
+from .flow import Flow, State
+from .runge_kutta import RungeKutta, weighted
+
+_ONCE, _TWICE = Robust(), GradientDescent(Robust(), 2)
+
+
+@dataclass(frozen=True, repr=False)
+class GdDORK(RungeKutta):
+    """Gradient-descent DORK: each stage is retracted from the point of the stage before.
+
+    It is robust to small singular values, and is the default without a `linear` part.
+
+    Parameters
+    ----------
+    order : int
+        1 to 4. By default 2, or the order of `tableau`.
+    tableau : Tableau, optional
+    retraction : retraction, optional
+        By default one robust retraction for each stage, and two above order 2. The automatic
+        variant is ``GradientDescent(Robust(), tol=...)``.
+
+    Examples
+    --------
+    >>> decay = dk.Problem(lambda t, X: -X, np.ones((3, 2)), (0, 1))
+    >>> ds = dk.solve(decay, GdDORK(4), dt=0.1, rank=1)
+    >>> round(float(ds.dork.field()[-1].mean()), 5)
+    0.36788
+    """
+
+    _: KW_ONLY
+    retraction: Retraction | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.retraction is not None:
+            check_retraction("retraction", self.retraction)
+
+    def step(self, flow: Flow, t: float, dt: float, X: State, previous: State | None) -> State:
+        retraction = self.retraction or (_ONCE if self.order <= 2 else _TWICE)
+        Y, slopes, time = X, [], t
+        for weights, final in self._stages():
+            slopes.append(flow.derivative(time, Y))
+            Y = flow.move(Y, X + weighted(weights, slopes, dt), retraction, final)
+            time = t + sum(weights) * dt
+        return Y
+
+
+@dataclass(frozen=True, repr=False)
+class SoDORK(RungeKutta):
+    """Stable, optimal DORK: the step is a series in Δt, inside the optimal perturbative retraction.
+
+    The series needs steps that are smaller than the smallest singular value, and warns otherwise.
+
+    Parameters
+    ----------
+    order : int
+        1 to 4. By default 2, or the order of `tableau`.
+    tableau : Tableau, optional
+
+    Examples
+    --------
+    >>> SoDORK(3)
+    SoDORK(order=3)
+    """
+
+    _series: ClassVar[type] = Perturbative
+
+    def step(self, flow: Flow, t: float, dt: float, X: State, previous: State | None) -> State:
+        Y, slopes, time = X, [], t
+        for weights, final in self._stages():
+            slopes.append(flow.derivative(time, Y))
+            order = self.order if final else max(self.order - 1, 1)
+            retraction = partial(self._retract, order, slopes[0], dt * sum(weights))
+            Y = flow.move(X, X + weighted(weights, slopes, dt), retraction, final)
+            time = t + sum(weights) * dt
+        return Y
+
+    def _retract(
+        self, order: int, slope: Operator, length: float, X: LowRank, step: Operator
+    ) -> LowRank:
+        """Split the step into an Euler step, of order Δt, and the rest, of order Δt²."""
+        euler = length * slope
+        return self._series(order).expand(X, [euler, step - euler])
+
+
+@dataclass(frozen=True, repr=False)
+class DORK(SoDORK):
+    """Classic DORK: as `SoDORK`, with `ClassicPerturbative`. It can overshoot, and then warns.
+
+    Parameters
+    ----------
+    order : int
+        1 to 4. By default 2, or the order of `tableau`.
+    tableau : Tableau, optional
+
+    Examples
+    --------
+    >>> DORK()
+    DORK(order=2)
+    """
+
+    _series: ClassVar[type] = ClassicPerturbative

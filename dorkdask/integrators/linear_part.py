@@ -1,0 +1,196 @@
+"""The linear part of an equation: ``A X``, or ``A X + X Bᵀ``."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property, partial, reduce
+from itertools import pairwise
+from operator import add
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .. import tall
+from ..algebra import Factored, Operator, as_operator
+from ..algebra.arithmetic import entrywise, product_of
+from ..algebra.linear import Matrix, Outer, Weighted
+from ..errors import DorkTypeError, DorkValueError
+from ..retractions.randomized import approximate
+from ..tall import Axis, Tall, dense
+from . import phi
+from .solvers import Resolvent
+
+_LARGEST_DENSE = 4096
+"""The largest matrix that is diagonalised, or brought into memory to be factored."""
+
+
+def checked_matrices(linear: Any) -> tuple[Matrix, ...]:
+    """The zero, one or two square matrices that the argument `linear` gives."""
+    if linear is None:
+        return ()
+    pair = isinstance(linear, tuple | list) and len(linear) == 2 and np.ndim(linear[0]) != 1
+    matrices = []
+    for given in linear if pair else [linear]:
+        A = as_operator(given, "linear")
+        if not isinstance(A, Matrix):
+            raise DorkTypeError("linear must be an array, a sparse matrix or a LinearOperator")
+        if A.shape[0] != A.shape[1]:
+            raise DorkValueError(f"linear has shape {A.shape}; it must be square")
+        values = A.A.data if scipy.sparse.issparse(A.A) else A.A
+        if isinstance(values, np.ndarray) and not np.isfinite(values).all():
+            raise DorkValueError("linear holds NaN or infinite values")
+        if isinstance(A.A, np.ndarray) and 30 * np.count_nonzero(A.A) < A.A.size > 40_000:
+            A = Matrix(scipy.sparse.csr_array(A.A), A.dtype)
+        matrices.append(A)
+    return tuple(matrices)
+
+
+def _left(A: Operator, X: Any) -> Any:
+    """``A X``, where `X` is an array or an operator."""
+    return A._apply(X) if isinstance(X, np.ndarray) else product_of(A, X)
+
+
+def _right(X: Any, B: Operator) -> Any:
+    """``X Bᵀ``."""
+    return B._apply(X.T).T if isinstance(X, np.ndarray) else product_of(X, B.T)
+
+
+def _between(A: Operator, X: Any, B: Operator) -> Any:
+    return _right(_left(A, X), B)
+
+
+class LinearPart:
+    """Applies the linear part and functions of it, to arrays and to operators alike."""
+
+    def __init__(self, matrices: tuple[Matrix, ...]) -> None:
+        self.matrices = matrices
+        self._made: dict[tuple, Any] = {}
+
+    def __call__(self, X: Any) -> Any:
+        A, *B = self.matrices
+        return _left(A, X) + _right(X, B[0]) if B else _left(A, X)
+
+    def solve(self, h: float, X: Any) -> Any:
+        """``(I − hA)⁻¹ X``."""
+        if len(self.matrices) == 2:
+            raise DorkValueError(
+                "IMEX and CrankNicolsonLeapfrog need linear to be one matrix; "
+                "for linear=(A, B) use ExponentialRK"
+            )
+        if not self.matrices:
+            return X
+        return _left(self._once(("solve", h), lambda: as_operator(Resolvent(self._held[0], h))), X)
+
+    def phi(self, k: int, h: float, X: Any) -> Any:
+        """``φₖ(hL) X``, where ``L`` is the whole linear part."""
+        if not self.matrices:
+            return X / math.factorial(k)
+        if len(self.matrices) == 1:
+            return _left(self._phi(0, k, h), X)
+        if k == 0:
+            return _between(self._phi(0, 0, h), X, self._phi(1, 0, h))
+        if not isinstance(X, np.ndarray) and (factors := X._thin()) is not None:
+            X = Factored(*factors, X.rows, X.columns)
+        if self._eigen is None:
+            return reduce(add, (w * self.phi(0, time, X) for time, w in self._quadrature(k, h)))
+        return self._diagonalised(k, h, X)
+
+    def _once(self, key: tuple, make: Callable[[], Any]) -> Any:
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
+
+    @cached_property
+    def _held(self) -> list[Any]:
+        """The matrices, in memory."""
+        if any(tall.is_chunked(A.A) and A.shape[0] > _LARGEST_DENSE for A in self.matrices):
+            raise DorkTypeError(
+                "a chunked linear part cannot be factored; give it as a sparse matrix, "
+                "or use an explicit integrator such as GdDORK()"
+            )
+        return [tall.compute(A.A) for A in self.matrices]
+
+    def _phi(self, side: int, k: int, h: float) -> Operator:
+        return self._once((side, k, h), lambda: as_operator(phi.of_matrix(k, h, self._held[side])))
+
+    @cached_property
+    def _eigen(self) -> list[tuple[np.ndarray, Operator, Operator]] | None:
+        """The eigenvalues, eigenvectors and their inverse on each side, if these are sound."""
+        sides = []
+        for matrix in self._held:
+            if matrix.shape[0] > _LARGEST_DENSE:
+                return None
+            A = phi.as_dense(matrix)
+            A = A.astype(np.result_type(A, float))
+            for unit in (1, 1j):
+                if np.array_equal(A / unit, dense.H(A / unit)):
+                    values, P = np.linalg.eigh(np.real_if_close(A / unit, tol=1.1))
+                    values, inverse = unit * values, dense.H(P)
+                    break
+            else:
+                values, P = np.linalg.eig(A)
+                if not np.linalg.cond(P) < 1e3:
+                    return None
+                inverse = np.linalg.inv(P)
+            sides.append((values, as_operator(P), as_operator(inverse)))
+        return sides
+
+    def _diagonalised(self, k: int, h: float, X: Any) -> Any:
+        """Among the eigenvectors, ``φₖ`` scales entries, by a matrix that has a low rank."""
+        assert self._eigen is not None
+        (a, P, P_inverse), (b, Q, Q_inverse) = self._eigen
+
+        def compressed() -> Factored:
+            axes = Axis(len(a)), Axis(len(b))
+            z = Outer(h * a, None, *axes) + Outer(None, h * b, *axes)
+            return approximate(entrywise(partial(phi.of_numbers, k), z), None, tol=1e-14)[0]
+
+        inside = _between(P_inverse, X, Q_inverse)
+        if isinstance(X, np.ndarray):
+            scaled = phi.of_numbers(k, h * (a[:, None] + b)) * inside
+        else:
+            weights = self._once(("weights", k, h), compressed)
+            if isinstance(inside, Factored) or len(a) * len(b) <= 2**18:
+                scaled = (weights * inside).exact
+            else:
+                scaled = Weighted(weights.U, weights.Z, inside, inside.rows, inside.columns)
+        result = _between(P, scaled, Q)
+        if result.dtype.kind == "c" and all(A.dtype.kind != "c" for A in (X, *self.matrices)):
+            return result.real if isinstance(result, np.ndarray) else _KnownReal(result)
+        return result
+
+    def _quadrature(self, k: int, h: float) -> list[tuple[float, float]]:
+        """Times and weights for ``φₖ(hL) = ∫ exp(θhL) (1 − θ)^(k−1) dθ`` over [0, 1].
+
+        Panels halve towards 0 until they resolve the stiffness, and are short enough everywhere
+        for what the skew parts rotate.
+        """
+        stiffness = h * sum(map(phi.norm_bound, self._held))
+        turning = h * sum(
+            phi.norm_bound(A - (A.H if hasattr(A, "matvec") else dense.H(A))) for A in self._held
+        )
+        halvings = max(math.ceil(math.log2(max(stiffness, 1))) - 1, 0)
+        even = np.linspace(0, 1, math.ceil(turning / 8) + 1)
+        edges = np.union1d(even, [0, *0.5 ** np.arange(halvings + 1)])
+        nodes, weights = np.polynomial.legendre.leggauss(7)
+        rule = []
+        for start, stop in pairwise(edges):
+            theta = start + (stop - start) * (nodes + 1) / 2
+            scaled = weights * (stop - start) / 2 * (1 - theta) ** (k - 1)
+            rule += zip((h * theta).tolist(), scaled.tolist(), strict=True)
+        return rule
+
+
+class _KnownReal(Operator):
+    """A real matrix that is computed by way of complex ones."""
+
+    def __init__(self, A: Operator) -> None:
+        self.A, self.rows, self.columns, self.dtype = A, A.rows, A.columns, np.dtype(float)
+
+    def _apply(self, V: Tall) -> Tall:
+        product = self.A._apply(V)
+        return product if V.dtype.kind == "c" else product.real.copy()
+
+    def _adjoint(self, W: Tall) -> Tall:
+        product = self.A._adjoint(W)
+        return product if W.dtype.kind == "c" else product.real.copy()

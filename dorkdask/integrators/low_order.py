@@ -1,0 +1,33 @@
+"""The fields that families of orders 1 and 2 share."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+from .. import checks
+from ..retractions import Retraction
+from ..retractions.base import check_retraction
+
+
+@dataclass(frozen=True)
+class LowOrder:
+    """A one-step scheme of order 1 or 2."""
+
+    order: int = 2
+
+    one_step: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        checks.integer("order", self.order, most=2)
+
+
+@dataclass(frozen=True)
+class Stiff(LowOrder):
+    """A scheme for a stiff linear part, which takes any retraction."""
+
+    _: KW_ONLY
+    retraction: Retraction | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.retraction is not None:
+            check_retraction("retraction", self.retraction)

@@ -1,0 +1,110 @@
+"""The functions of exponential integrators: φ₀ = exp and φₖ(z) = (φₖ₋₁(z) − φₖ₋₁(0)) / z."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from numpy.polynomial import chebyshev
+from scipy.sparse.linalg import aslinearoperator, onenormest
+
+from ..errors import DorkValueError
+from ..tall import dense
+from .solvers import BlockOperator, Resolvent
+
+_DEGREE, _SHIFT = 36, 0.04
+
+
+def of_numbers(k: int, z: np.ndarray) -> np.ndarray:
+    """``φₖ`` of each entry."""
+    small = abs(z) < (0.5 if k else 0)
+    safe = np.where(small, 1, z)
+    value = np.exp(safe)
+    for j in range(k):
+        value = (value - 1 / math.factorial(j)) / safe
+    value[small] = np.polyval([1 / math.factorial(j + k) for j in range(16, -1, -1)], z[small])
+    return value
+
+
+def of_matrix(k: int, h: float, A: Any) -> Any:
+    """``φₖ(hA)``: an array if `A` is small or dense, and otherwise an operator."""
+    size = A.shape[0]
+    if size > 256 and not isinstance(A, np.ndarray):
+        return _Action(k, h, A)
+    # The exponential of this block matrix has the φ functions in its first row.
+    blocks = np.eye((k + 1) * size, k=size, dtype=np.result_type(A.dtype, float))
+    blocks[:size, :size] = h * as_dense(A)
+    return np.ascontiguousarray(scipy.linalg.expm(blocks)[:size, k * size :])
+
+
+def as_dense(A: Any) -> np.ndarray:
+    """A square matrix of any kind as an array."""
+    if isinstance(A, np.ndarray):
+        return A
+    return A.toarray() if scipy.sparse.issparse(A) else A @ np.eye(A.shape[0])
+
+
+def norm_bound(A: Any) -> float:
+    """The 1-norm, or an estimate for an operator."""
+    if isinstance(A, np.ndarray) or scipy.sparse.issparse(A):
+        return float(abs(A).sum(axis=0).max())
+    return float(onenormest(A, t=1))  # one column, so that it draws no random numbers
+
+
+class _Action(BlockOperator):
+    """``φₖ(hA)`` for a large sparse `A`.
+
+    If the spectrum is near the negative real axis, as for diffusion, a Chebyshev series in
+    ``(I − γhA)⁻¹`` converges whatever the stiffness. Otherwise Taylor series are taken over
+    substeps, whose number grows with ``‖hA‖``.
+    """
+
+    def __init__(self, k: int, h: float, A: Any) -> None:
+        super().__init__(np.result_type(A.dtype, float), A.shape)
+        self._k, self._h, self._A = k, h, aslinearoperator(A)
+        self._substeps = max(math.ceil(h * norm_bound(A) / 4), 1)
+        self._resolvent: Resolvent | None = None
+        if self._substeps > 3 and scipy.sparse.issparse(A):
+            resolvent = Resolvent(A, _SHIFT * h)
+            probe = np.random.default_rng(0).standard_normal((A.shape[0], 1))
+            try:
+                # Chebyshev polynomials stay bounded only on the spectrum that the series is for.
+                last = _chebyshev([0] * _DEGREE + [1], resolvent, probe, adjoint=False)
+                if dense.norm(last) < 10 * dense.norm(probe):
+                    self._resolvent = resolvent
+            except DorkValueError:
+                pass
+        self._series = chebyshev.chebinterpolate(
+            lambda x: of_numbers(k, (1 - 2 / (x + 1)) / _SHIFT), _DEGREE
+        )
+
+    def _act(self, V: np.ndarray, adjoint: bool) -> np.ndarray:
+        if self._resolvent is not None:
+            return _chebyshev(self._series, self._resolvent, V, adjoint)
+        # φₖ(hA) V is y(1) for y' = hA y + V s^(k−1), from y(0) = V if k is 0, and else from 0.
+        k, A, tau = self._k, self._A.H if adjoint else self._A, 1 / self._substeps
+        V = V.astype(np.result_type(V, self.dtype))
+        y = V if k == 0 else np.zeros_like(V)
+        for i in range(self._substeps):
+            forcing = {0: [], 1: [1.0], 2: [i * tau, tau]}[k]
+            term, y = y, y.copy()
+            for j in range(1, 60):
+                term = self._h * A.matmat(term)
+                if j <= len(forcing):
+                    term += forcing[j - 1] * V
+                term *= tau / j
+                y += term
+                if j > k and dense.norm(term) <= 1e-17 * dense.norm(y):
+                    break
+        return y
+
+
+def _chebyshev(series: Any, S: Resolvent, V: np.ndarray, adjoint: bool) -> np.ndarray:
+    """The series in ``2S − I``, applied to `V`."""
+    before, term = V, 2 * S._act(V, adjoint) - V
+    total = series[0] * before + series[1] * term
+    for weight in series[2:]:
+        before, term = term, 4 * S._act(term, adjoint) - 2 * term - before
+        total += weight * term
+    return total

@@ -1,0 +1,39 @@
+"""Projected Runge-Kutta methods (Kieri and Vandereycken)."""
+
+from dataclasses import dataclass
+
+from ..retractions import TruncatedSVD
+from .flow import Flow, State
+from .runge_kutta import RungeKutta, weighted
+
+
+@dataclass(frozen=True, repr=False)
+class ProjectedRK(RungeKutta):
+    """Each slope is projected onto its tangent space, and each stage is a truncated SVD.
+
+    Parameters
+    ----------
+    order : int
+        1 to 4. By default 2, or the order of `tableau`.
+    tableau : Tableau, optional
+
+    Examples
+    --------
+    >>> ProjectedRK(2)
+    ProjectedRK(order=2)
+    """
+
+    def step(self, flow: Flow, t: float, dt: float, X: State, previous: State | None) -> State:
+        Y, slopes, tangents, time = X, [], [], t
+        for weights, final in self._stages():
+            slopes.append(flow.derivative(time, Y))
+            tangents.append(flow.tangent(slopes[-1], Y))
+            # The target is not projected, so that a rank rule sees what the projection drops.
+            Y = flow.move(
+                X,
+                X + weighted(weights, slopes, dt),
+                lambda X, _, w=weights: TruncatedSVD()(X, weighted(w, tangents, dt)),  # type: ignore[misc]
+                final,
+            )
+            time = t + sum(weights) * dt
+        return Y

@@ -1,0 +1,14 @@
+"""The built-in cases. Each function returns an ordinary `Problem` or `Ensemble`."""
+
+from .ensembles import burgers, fisher_kpp
+from .matrix_equations import advection_diffusion, allen_cahn, lyapunov, oscillators, schroedinger
+
+__all__ = [
+    "advection_diffusion",
+    "allen_cahn",
+    "burgers",
+    "fisher_kpp",
+    "lyapunov",
+    "oscillators",
+    "schroedinger",
+]
