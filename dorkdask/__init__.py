@@ -1,5 +1,80 @@
-"""Dynamical low-rank approximation on Dask."""
+"""Dynamical low-rank approximation on Dask, saved as xarray datasets in Zarr."""
 
-from .errors import DorkError, DorkWarning
+from importlib.metadata import version
 
-__all__ = ["DorkError", "DorkWarning"]
+from . import analysis, measures, problems  # noqa: F401 (analysis registers ds.dork)
+from .algebra import LowRank
+from .errors import (
+    BlowUpError,
+    ClusterError,
+    DorkError,
+    DorkTypeError,
+    DorkValueError,
+    DorkWarning,
+    Stopped,
+    StoreError,
+)
+from .integrators import (
+    BUG,
+    DORK,
+    IMEX,
+    CrankNicolsonLeapfrog,
+    ExponentialRK,
+    GdDORK,
+    ProjectedRK,
+    ProjectorSplitting,
+    SoDORK,
+    Tableau,
+)
+from .problems.ensemble import Ensemble
+from .problems.problem import Problem
+from .retractions import (
+    Adaptive,
+    ClassicPerturbative,
+    GradientDescent,
+    Perturbative,
+    Robust,
+    SubspaceIteration,
+    TruncatedSVD,
+    compress,
+    discover_rank,
+    retract,
+)
+
+__version__ = version("dorkdask")
+
+__all__ = [
+    "BUG",
+    "DORK",
+    "IMEX",
+    "Adaptive",
+    "BlowUpError",
+    "ClassicPerturbative",
+    "ClusterError",
+    "CrankNicolsonLeapfrog",
+    "DorkError",
+    "DorkTypeError",
+    "DorkValueError",
+    "DorkWarning",
+    "Ensemble",
+    "ExponentialRK",
+    "GdDORK",
+    "GradientDescent",
+    "LowRank",
+    "Perturbative",
+    "Problem",
+    "ProjectedRK",
+    "ProjectorSplitting",
+    "Robust",
+    "SoDORK",
+    "Stopped",
+    "StoreError",
+    "SubspaceIteration",
+    "Tableau",
+    "TruncatedSVD",
+    "compress",
+    "discover_rank",
+    "measures",
+    "problems",
+    "retract",
+]

@@ -1,0 +1,100 @@
+"""Exact quantiles and exceedance probabilities, from one block of the field at a time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.base import tokenize
+
+from ..errors import DorkTypeError, DorkValueError
+from . import field, moments
+from .layout import Layout, snapshot_size
+
+
+def real_numbers(value: Any, name: str) -> np.ndarray:
+    """An argument that is one real number or a list of them, as an array."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "iuf" or array.ndim > 1 or array.size == 0 or np.isnan(array).any():
+        raise DorkValueError(f"{name}={value!r} cannot be used; give a real number or a list")
+    return array.astype(float)
+
+
+def quantile(layout: Layout, q: np.ndarray, method: str) -> xr.Variable:
+    """The quantiles ``q``, a vector, along a new dimension ``quantile``."""
+    _require_order(layout, "quantile")
+    if ((q < 0) | (q > 1)).any():
+        raise DorkValueError(f"q={q.tolist()} is not between 0 and 1; for 95% use 0.95")
+    try:
+        _quantiles(np.zeros(1), q, method)
+    except (ValueError, TypeError) as error:
+        raise DorkValueError(f"method={method!r} is unknown to np.quantile: {error}") from None
+
+    values = field.field(layout) if layout.modes is not None else _whole_columns(layout)
+    return xr.apply_ufunc(
+        _quantiles,
+        values,
+        kwargs={"q": q, "method": method},
+        input_core_dims=[[layout.columns]],
+        output_core_dims=[["quantile"]],
+        dask="parallelized",
+        output_dtypes=[np.float64],
+        dask_gufunc_kwargs={"output_sizes": {"quantile": q.size}},
+    )
+
+
+def _whole_columns(layout: Layout) -> xr.Variable:
+    """A full-order field in slabs that hold all members of some points."""
+    from distributed import futures_of
+
+    values = layout.values
+    slabs = field.row_chunks(values, list(layout.rows), field.SLAB_SIZE // layout.count)
+    chunks = dict(values.chunksizes) | slabs | {layout.columns: (layout.count,)}
+    if snapshot_size(values, layout.stack) <= field.SLAB_SIZE or futures_of(values.data):
+        return values.chunk(chunks)
+
+    # A rechunk would hold a whole snapshot, so each slab reads the stored chunks for itself.
+    def read(block_info: Any) -> np.ndarray:
+        region = tuple(slice(*bounds) for bounds in block_info[None]["array-location"])
+        return values.data[region].compute(scheduler="synchronous")
+
+    sizes = tuple(chunks[dim] for dim in values.dims)
+    name = f"slab-{tokenize(values.data, sizes)}"
+    meta = np.empty((0,) * values.ndim, values.dtype)
+    slabbed = da.map_blocks(read, chunks=sizes, meta=meta, dtype=values.dtype, name=name)
+    return xr.Variable(values.dims, slabbed)
+
+
+def _quantiles(block: np.ndarray, q: np.ndarray, method: Any) -> np.ndarray:
+    # NumPy's vectorised sort and a selection from its result beat a selection alone.
+    ordered = np.array(block, order="C")
+    ordered.sort(axis=-1)
+    result = np.quantile(ordered, q, axis=-1, method=method, overwrite_input=True)
+    return np.moveaxis(result, 0, -1).astype(np.float64)
+
+
+def exceedance(layout: Layout, thresholds: list[float] | list[xr.Variable]) -> xr.Variable:
+    """The fraction of columns above each threshold, along a new dimension ``threshold``."""
+    _require_order(layout, "exceedance")
+    values = field.blocks(layout)
+    known = moments.mean(layout).notnull()
+    fractions = [
+        ((values > threshold).sum(layout.columns) / layout.count).where(
+            known & ~np.isnan(threshold)
+        )
+        for threshold in thresholds
+    ]
+    return xr.Variable.concat(fractions, "threshold")
+
+
+def _require_order(layout: Layout, what: str) -> None:
+    if layout.dtype.kind == "c":
+        raise DorkTypeError(
+            f"{what} needs real data, because complex numbers have no order. Take "
+            f"abs(ds.dork.field()) or its real part, and reduce that with xarray"
+        )

@@ -1,0 +1,218 @@
+"""Which dimension of a saved dataset is which, and the labels of what is computed from it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from ..errors import DorkTypeError, DorkValueError
+
+MODE = "mode"
+
+# Data that comes without chunks, or with very large ones, is cut into pieces of this many numbers.
+CHUNK_SIZE = 2**21
+
+Result = TypeVar("Result", xr.DataArray, xr.Dataset)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A dataset seen as a stack of matrices, with every array backed by Dask.
+
+    ``values`` holds what has one entry for each column: the coefficients if there are ``modes``,
+    and otherwise the field itself. The numerics work on bare variables, because xarray loads lazy
+    coordinates to compare them. `label` puts the coordinates back.
+    """
+
+    dataset: xr.Dataset
+    values: xr.Variable
+    modes: xr.Variable | None
+    stack: tuple[Hashable, ...]
+    column_dim: Hashable | None
+    rows: tuple[Hashable, ...]
+    lazy: bool
+
+    @property
+    def columns(self) -> Hashable:
+        """The dimension that statistics reduce."""
+        if self.column_dim is None:
+            name = self.dataset.attrs.get("dorkdask_columns", "member")
+            raise DorkValueError(
+                f"this needs the dimension {name!r}, which the dataset does not have. Select with "
+                f"a list or a slice to keep it, or set ds.attrs['dorkdask_columns'] to its new name"
+            )
+        return self.column_dim
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        """The dimensions of the field."""
+        columns = () if self.column_dim is None else (self.column_dim,)
+        return (*self.stack, *columns, *self.rows)
+
+    @property
+    def count(self) -> int:
+        """The number of columns."""
+        return self.dataset.sizes[self.columns]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The type of the field."""
+        factors = [self.values] if self.modes is None else [self.values, self.modes]
+        return np.result_type(np.float32, *(factor.dtype for factor in factors))
+
+    @property
+    def name(self) -> str:
+        """The name of the field."""
+        return str(self.dataset.attrs.get("dorkdask_variable") or "u")
+
+    @property
+    def long_name(self) -> str:
+        """The name of the field, for people."""
+        return describe(self.values.attrs, self.name)
+
+    @property
+    def units(self) -> str | None:
+        """The units of the field."""
+        return self.values.attrs.get("units")
+
+    def widened(self) -> Layout:
+        """The same data in double precision, for sums over many columns."""
+        modes = None if self.modes is None else widen(self.modes)
+        return replace(self, values=widen(self.values), modes=modes)
+
+    def narrow(self, result: xr.Variable) -> xr.Variable:
+        """A result in the precision of the field."""
+        real = np.finfo(self.dtype).dtype
+        return result.astype(np.result_type(real, 1j) if result.dtype.kind == "c" else real)
+
+    def label(
+        self, result: xr.Variable, name: str, long_name: str, units: str | None
+    ) -> xr.DataArray:
+        """A result with its name, its units and the coordinates that still apply to it."""
+        result = result.transpose(..., *(dim for dim in self.dims if dim in result.dims))
+        attrs = {"long_name": long_name} | ({"units": units} if units else {})
+        coords = self.dataset.coords.to_dataset().drop_vars(MODE, errors="ignore")
+        coords = coords.drop_dims([d for d in coords.dims if d == MODE or d not in result.dims])
+        bare = xr.Variable(result.dims, result.data)
+        return xr.DataArray(bare, coords.coords, name=name, attrs=attrs)
+
+    def deliver(self, result: Result) -> Result:
+        """Compute the result if the data was in memory, as xarray does."""
+        # The default scheduler may be a cluster, to which the data would have to be sent.
+        return result if self.lazy else result.compute(scheduler="threads")
+
+
+def widen(variable: xr.Variable) -> xr.Variable:
+    """A variable in double precision."""
+    return variable.astype(np.result_type(variable.dtype, np.float64))
+
+
+def snapshot_size(variable: xr.Variable, stack: tuple[Hashable, ...]) -> int:
+    """The numbers that a variable has for each snapshot."""
+    return math.prod(size for dim, size in variable.sizes.items() if dim not in stack)
+
+
+def describe(attrs: Mapping[Any, Any], name: Hashable) -> str:
+    """The best name for people that the attributes offer."""
+    standard_name = str(attrs.get("standard_name", "")).replace("_", " ")
+    return str(attrs.get("long_name") or standard_name or name)
+
+
+def along_name(ds: xr.Dataset) -> str:
+    """The name of the coordinate that tells snapshots apart, or "" if there is none."""
+    if "dorkdask_along" in ds.attrs:
+        return str(ds.attrs["dorkdask_along"])
+    if "n_modes" in ds and ds["n_modes"].ndim == 1:
+        return str(ds["n_modes"].dims[0])
+    is_columns = "coefficients" in ds and "time" in set(ds["coefficients"].dims) - set(
+        ds["modes"].dims
+    )
+    return "" if is_columns else "time"
+
+
+def read_layout(ds: xr.Dataset) -> Layout:
+    """Recognise a low-rank or full-order dataset, also after a selection."""
+    if "modes" in ds and "coefficients" in ds:
+        layout = _low_rank(ds)
+    elif "field" in ds:
+        layout = _full_order(ds)
+    else:
+        raise DorkTypeError(
+            f"ds.dork needs the variables 'modes' and 'coefficients', or 'field', but this dataset "
+            f"has {list(ds.data_vars)}. Use one from solve, monte_carlo, decompose or "
+            f"open_trajectory"
+        )
+    for dim in (*layout.dims, MODE):
+        if ds.sizes.get(dim) == 0:
+            raise DorkValueError(f"the dataset is empty along {dim!r}; select at least one label")
+    return _chunked(layout)
+
+
+def _low_rank(ds: xr.Dataset) -> Layout:
+    modes, values = (
+        variable if MODE in variable.dims else variable.set_dims((MODE, *variable.dims))
+        for variable in (ds["modes"].variable, ds["coefficients"].variable)
+    )
+    stack = tuple(dim for dim in values.dims if dim in modes.dims and dim != MODE)
+    rows = tuple(dim for dim in modes.dims if dim not in values.dims)
+    own = [dim for dim in values.dims if dim not in modes.dims]
+    if len(own) > 1:
+        raise DorkValueError(
+            f"'coefficients' has the dimensions {own} where one is expected; join them with "
+            f"ds.stack, or select along all but one"
+        )
+    # Dataset.where and arithmetic append the dimensions of their operand to every variable.
+    appended = values.dims[values.dims.index(own[0]) :] if own else ()
+    suspects = {*appended, ds.attrs.get("dorkdask_columns", "member")} - {*_along_dims(ds)}
+    if spread := [dim for dim in stack if dim in suspects]:
+        raise DorkValueError(
+            f"both factors have the dimension {spread[0]!r}, as happens after ds.where. Select "
+            f"with ds.isel({spread[0]}=condition), or mask with "
+            f"ds.assign(modes=ds.modes.where(condition))"
+        )
+    lazy = modes.chunks is not None or values.chunks is not None
+    return Layout(ds, values, modes, stack, own[0] if own else None, rows, lazy)
+
+
+def _full_order(ds: xr.Dataset) -> Layout:
+    field = ds["field"].variable
+    stack = tuple(dim for dim in field.dims if dim in _along_dims(ds))
+    others = [dim for dim in field.dims if dim not in stack]
+    names = [
+        name
+        for name, coord in ds.coords.items()
+        if coord.attrs.get("standard_name") == "realization"
+    ]
+    if "dorkdask_columns" in ds.attrs:
+        names.insert(0, ds.attrs["dorkdask_columns"])
+    else:
+        names += ["member", "y"] if others[:1] == ["y"] else ["member"]
+    found = next((ds[name].dims for name in names if name in ds.coords or name in ds.dims), ())
+    columns = found[0] if len(found) == 1 and found[0] in others else None
+    rows = tuple(dim for dim in others if dim != columns)
+    return Layout(ds, field, None, stack, columns, rows, field.chunks is not None)
+
+
+def _along_dims(ds: xr.Dataset) -> tuple[Hashable, ...]:
+    name = along_name(ds)
+    return ds[name].dims if name in ds.coords or name in ds.dims else ()
+
+
+def _chunked(layout: Layout) -> Layout:
+    """One snapshot and all modes in each chunk, and a bounded number of columns."""
+    chunks: dict[Hashable, int] = dict.fromkeys(layout.stack, 1)
+    modes, values, columns = layout.modes, layout.values, layout.column_dim
+    if modes is not None:
+        chunks[MODE] = -1
+        modes = modes.chunk(chunks)
+    if columns is not None:
+        width = max(1, CHUNK_SIZE * layout.count // snapshot_size(values, layout.stack))
+        # Chunks of a store are cut only if they are far too large: a cut costs a copy.
+        if values.chunks is None or max(values.chunksizes[columns]) > 8 * width:
+            chunks[columns] = width
+    return replace(layout, values=values.chunk(chunks), modes=modes)

@@ -1,0 +1,73 @@
+"""Means, variances and covariances over the columns, in double precision."""
+
+from __future__ import annotations
+
+import numbers
+
+import xarray as xr
+
+from ..errors import DorkValueError
+from .field import contract
+from .layout import Layout, widen
+from .roots import ROOT, root, squared
+
+
+def mean(layout: Layout) -> xr.Variable:
+    """The mean over the columns."""
+    layout = layout.widened()
+    return _on_grid(layout, layout.values.mean(layout.columns, skipna=False))
+
+
+def variance(layout: Layout, ddof: float) -> xr.Variable:
+    """The variance over the columns. That of complex data is real."""
+    divisor = degrees_of_freedom(layout, ddof)
+    if layout.modes is not None:
+        return squared(root(layout, center=True)).sum(ROOT, skipna=False) / divisor
+    return _variance_of(layout, layout.values) * (layout.count / divisor)
+
+
+def covariance(layout: Layout, other: xr.Variable, ddof: float) -> xr.Variable:
+    """The covariance with ``other``. The field is the one conjugated, as in ``xr.cov``."""
+    divisor = degrees_of_freedom(layout, ddof)
+    layout = layout.widened()
+    # These anomalies sum to zero to within rounding of their spread, not of their mean, so the
+    # large operand needs no centring and is read once.
+    shifted = _shifted(layout, other.chunk())
+    anomalies = shifted - shifted.mean(layout.columns, skipna=False)
+    sums = xr.dot(layout.values, anomalies.conj(), dim=[layout.columns])
+    return _on_grid(layout, sums).conj() / divisor
+
+
+def correlation(layout: Layout, other: xr.Variable) -> xr.Variable:
+    """Pearson's correlation with ``other``, and NaN where either does not vary."""
+    spread = variance(layout, 0) ** 0.5 * _variance_of(layout, other) ** 0.5
+    return covariance(layout, other, 0) * (1 / spread.where(spread > 0))
+
+
+def degrees_of_freedom(layout: Layout, ddof: float) -> float:
+    """The divisor of a variance."""
+    if not isinstance(ddof, numbers.Real) or not 0 <= ddof < layout.count:
+        raise DorkValueError(
+            f"ddof={ddof!r} does not suit {layout.count} along {layout.columns!r}; use a number "
+            f"with 0 <= ddof < {layout.count}"
+        )
+    return layout.count - ddof
+
+
+def _on_grid(layout: Layout, reduced: xr.Variable) -> xr.Variable:
+    """A linear reduction of ``layout.values`` as the same reduction of the field."""
+    return reduced if layout.modes is None else contract(reduced, layout.modes)
+
+
+def _shifted(layout: Layout, values: xr.Variable) -> xr.Variable:
+    """``values`` less their first column, so that identical columns become exactly zero."""
+    values = widen(values)
+    return values - values.isel({layout.columns: 0})
+
+
+def _variance_of(layout: Layout, values: xr.Variable) -> xr.Variable:
+    shifted = _shifted(layout, values)
+    result = shifted.real.var(layout.columns, skipna=False)
+    if values.dtype.kind == "c":
+        result = result + shifted.imag.var(layout.columns, skipna=False)
+    return result

@@ -1,0 +1,141 @@
+"""Put labelled arrays on Matplotlib axes: labels, ticks, colours and maps."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Hashable
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from ...errors import DorkError, DorkValueError
+from ..layout import describe
+from ..operands import show
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+# The palette of Okabe and Ito, which stays distinct under the common kinds of colour blindness.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":")
+
+# A map shows at most this many cells along each axis, which is more than it has pixels.
+MAX_CELLS = 1024
+
+
+class MissingMatplotlib(DorkError, ImportError):
+    """A plot was asked for, and Matplotlib is not installed."""
+
+
+def pyplot() -> ModuleType:
+    """``matplotlib.pyplot``."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise MissingMatplotlib(
+            "plots need Matplotlib, which is not installed; run: pip install 'dorkdask[plot]'"
+        ) from error
+    return plt
+
+
+def axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    return pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def style(i: int) -> dict[str, Any]:
+    """The colour and dashes of the i-th line, so that it can be told apart in grey too."""
+    return {"color": PALETTE[i % len(PALETTE)], "linestyle": DASHES[i % len(DASHES)]}
+
+
+def plain(text: str) -> str:
+    """Text from a dataset, which Matplotlib must not read as a formula."""
+    return text.replace("$", r"\$")
+
+
+def caption(name: str, units: str | None) -> str:
+    """An axis label."""
+    return plain(textwrap.fill(f"{name} [{units}]" if units and units != "1" else name, 40))
+
+
+def caption_of(array: xr.DataArray) -> str:
+    """The axis label of an array."""
+    return caption(describe(array.attrs, array.name or ""), array.attrs.get("units"))
+
+
+def where(data: xr.Dataset | xr.DataArray, names: list[Hashable]) -> str:
+    """Those of ``names`` that have been selected, as in "time = 2.5"."""
+    selected = [data[name] for name in names if name in data.coords and data[name].ndim == 0]
+    parts = [f"{at.name} = {show(at)} {at.attrs.get('units', '')}" for at in selected]
+    return plain(", ".join(part.removesuffix(" 1").strip() for part in parts))
+
+
+def title(ax: Axes, *parts: str) -> None:
+    """Give the axes a title made of the parts that are not empty."""
+    ax.set_title(textwrap.fill(", ".join(filter(None, parts)), 46), fontsize="medium")
+
+
+def place(axis: Axis, coordinate: xr.DataArray) -> np.ndarray:
+    """Label an axis with a coordinate, and return where its values lie on that axis."""
+    from matplotlib import dates, ticker
+
+    axis.set_label_text(caption_of(coordinate))
+    values, kind = coordinate.values, coordinate.dtype.kind
+    if kind in "iufM" and ((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all()):
+        if kind == "M":
+            locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            return dates.date2num(values)
+        if kind != "f":
+            axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
+        return values
+    # Text, model calendars and unordered labels are spaced evenly.
+    ticks = np.unique(np.linspace(0, values.size - 1, 4).round().astype(int))
+    axis.set_ticks(ticks, [plain(show(coordinate[tick])) for tick in ticks], fontsize="small")
+    return np.arange(values.size)
+
+
+def thin(array: xr.DataArray) -> xr.DataArray:
+    """Every k-th cell of an array too large to show, without computing the others."""
+    labelled = array.assign_coords({dim: array[dim] for dim in array.dims})
+    return labelled.isel(
+        {dim: slice(None, None, -(-size // MAX_CELLS)) for dim, size in array.sizes.items()}
+    )
+
+
+def draw_map(array: xr.DataArray, vertical: Hashable, ax: Axes | None, **kwargs: Any) -> Axes:
+    """A 2-D array in colour. Signed data gets a diverging scale that is centred on zero."""
+    array = thin(array).transpose(vertical, ...)
+    values, label = array.values, caption_of(array)
+    if values.dtype.kind == "c":
+        values, label = np.abs(values), f"modulus of {label}"
+    if values.dtype.kind not in "biuf":
+        raise DorkValueError(f"cannot map values of type {values.dtype}; give numbers")
+    known = values[np.isfinite(values)].astype(float)
+    low, high = known.min(initial=0), known.max(initial=0)
+    options: dict[str, Any] = {"cmap": "viridis", "rasterized": True, "shading": "nearest"}
+    # An undershoot of a positive field should not use up half of the colours.
+    if min(-low, high) > 0.05 * max(-low, high):
+        options["cmap"] = "RdBu_r"
+        if not {"vmin", "vmax", "norm"} & set(kwargs):
+            options |= {"vmin": -max(-low, high), "vmax": max(-low, high)}
+    ax = axes(ax)
+    y, x = place(ax.yaxis, array[array.dims[0]]), place(ax.xaxis, array[array.dims[1]])
+    mesh = ax.pcolormesh(x, y, values, **(options | kwargs))
+    ax.set_facecolor("0.6")
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    return ax
+
+
+def vertical_of(array: xr.DataArray, stack: tuple[Hashable, ...]) -> Hashable:
+    """Which of two dimensions goes upwards: time, else the one that is not x or longitude."""
+    first, second = array.dims
+    if second in stack:
+        return second
+    name = str(array[first].attrs.get("standard_name", first)).lower()
+    across = name in ("x", "lon") or "longitude" in name or array[first].attrs.get("axis") == "X"
+    return second if across and first not in stack else first

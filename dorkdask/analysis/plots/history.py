@@ -1,0 +1,109 @@
+"""Plots of how a run went: singular values, rank and error."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from ...errors import DorkValueError
+from ..layout import MODE, along_name, read_layout
+from . import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ESTIMATES = {"discarded": "discarded so far (estimate)", "sampling_error": "sampling (estimate)"}
+
+
+def singular_values(ds: xr.Dataset, ax: Axes | None) -> Axes:
+    """The saved singular values, or the leading ones of data that has none."""
+    layout = read_layout(ds)
+    source = ds if "singular_values" in ds else ds.dork.eofs(center=False)
+    values = source["singular_values"].reset_coords(drop=True).compute()
+    values = values.where(values > 0)
+    if MODE not in values.dims:
+        values = values.expand_dims(MODE)
+    if values.size == values.sizes[MODE]:
+        ax = canvas.axes(ax)
+        x = canvas.place(ax.xaxis, values[MODE])
+        ax.plot(x, values.values.ravel(), marker="o", markersize=4, **canvas.style(0))
+    else:
+        ax, x = _over_time(ds, ax)
+        used = max(1, int(values.notnull().any(layout.stack).sum()))
+        _draw_by_mode(ax, x.values, values.transpose(..., MODE)[:, :used])
+    _log_axis(ax, [values])
+    ax.set_ylabel(canvas.caption("singular value", layout.units))
+    canvas.title(ax, "Singular values", canvas.where(ds, [along_name(ds)]))
+    return ax
+
+
+def _draw_by_mode(ax: Axes, x: np.ndarray, values: xr.DataArray) -> None:
+    from matplotlib import cm, colors, ticker
+
+    # The lightest part of viridis is hard to see on white.
+    colours = colors.ListedColormap(canvas.pyplot().get_cmap("viridis")(np.linspace(0, 0.9, 256)))
+    numbers = values[MODE].values
+    scale = cm.ScalarMappable(colors.Normalize(numbers.min() - 0.5, numbers.max() + 0.5), colours)
+    for number, curve in zip(numbers, values.values.T, strict=True):
+        ax.plot(x, curve, color=scale.to_rgba(number), marker=".", markersize=3, linewidth=1)
+    ticks = ticker.MaxNLocator(6, integer=True, min_n_ticks=1)
+    ax.figure.colorbar(scale, ax=ax, label=MODE, ticks=ticks).ax.invert_yaxis()
+
+
+def rank(ds: xr.Dataset, ax: Axes | None) -> Axes:
+    """The number of modes of each snapshot."""
+    if "n_modes" not in ds:
+        raise DorkValueError(
+            "this dataset has no 'n_modes'; only a low-rank one has a rank to plot"
+        )
+    ranks = ds["n_modes"].compute()
+    ax, x = _over_time(ds, ax)
+    ax.step(x, ranks.values, where="mid", marker=".", **canvas.style(0))
+    ax.set_ylim(0, 1.1 * float(ranks.max()) + 0.5)
+    ax.yaxis.set_major_locator(canvas.pyplot().MaxNLocator("auto", integer=True))
+    ax.set_ylabel("number of modes")
+    canvas.title(ax, "Rank")
+    return ax
+
+
+def error(ds: xr.Dataset, reference: xr.Dataset | None, best: bool, ax: Axes | None) -> Axes:
+    """Measured and estimated relative errors."""
+    curves = {}
+    if reference is not None:
+        measured = ds.dork.error(reference, best=best).compute()
+        names = {"error": "against the reference", "best_error": "best possible at this rank"}
+        curves = {names[name]: measured[name] for name in measured.data_vars}
+    curves |= {text: ds[name].compute() for name, text in ESTIMATES.items() if name in ds}
+    if not curves:
+        raise DorkValueError(
+            "this dataset has no error estimates; give a reference to compare with"
+        )
+    ax, x = _over_time(ds, ax)
+    for i, (text, curve) in enumerate(curves.items()):
+        # The reference may have only some of the times.
+        at = x if curve.size == x.size else x.sel({dim: curve[dim].values for dim in x.dims})
+        ax.plot(at, curve.where(curve > 0), label=text, marker=".", **canvas.style(i))
+    _log_axis(ax, list(curves.values()))
+    ax.set_ylabel("relative error")
+    ax.legend(fontsize="small", frameon=False)
+    canvas.title(ax, "Error")
+    return ax
+
+
+def _over_time(ds: xr.Dataset, ax: Axes | None) -> tuple[Axes, xr.DataArray]:
+    """Axes along time, and the place of each snapshot on them."""
+    stack = read_layout(ds).stack
+    if len(stack) != 1:
+        raise DorkValueError(
+            f"this plot runs along time, but the snapshots have the dimensions {list(stack)}; "
+            f"keep several times, and select one label of any other dimension"
+        )
+    ax, time = canvas.axes(ax), ds[stack[0]]
+    return ax, time.copy(data=canvas.place(ax.xaxis, time))
+
+
+def _log_axis(ax: Axes, curves: list[xr.DataArray]) -> None:
+    if any((curve > 0).any() for curve in curves):
+        ax.set_yscale("log")
