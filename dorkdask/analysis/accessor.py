@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..errors import DorkTypeError
+from ..algebra import LowRank
+from ..errors import DorkError, DorkTypeError
 from . import comparison, distribution, eofs, field, moments, snapshots
 from .layout import Layout, read_layout
 from .operands import aligned, column_operand, multiply_units
-
-if TYPE_CHECKING:
-    from ..algebra import LowRank
-    from .plots import Plots
+from .plots import Plots
 
 Other = str | Mapping[Hashable, Any] | xr.DataArray
 
@@ -39,6 +37,12 @@ class DorkAccessor:
 
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
+
+    def __repr__(self) -> str:
+        try:
+            return f"<ds.dork of {read_layout(self._ds).summary}>"
+        except DorkError as error:
+            return f"<ds.dork, unusable: {error}>"
 
     def field(self) -> xr.DataArray:
         """The field itself, always lazy.
@@ -246,7 +250,7 @@ class DorkAccessor:
         Examples
         --------
         >>> ds = xr.Dataset({"field": (("member", "x"), [[1.0, 2.0], [3.0, 6.0]])})
-        >>> ds.dork.eofs().explained_variance.values
+        >>> ds.dork.eofs(1).explained_variance.values
         array([10.])
         """
         layout = read_layout(self._ds)
@@ -301,8 +305,6 @@ class DorkAccessor:
     @property
     def plot(self) -> Plots:
         """Plots, such as ``ds.dork.plot.band()``. They need Matplotlib."""
-        from .plots import Plots
-
         return Plots(self._ds)
 
 

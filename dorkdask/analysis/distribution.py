@@ -71,10 +71,10 @@ def _whole_columns(layout: Layout) -> xr.Variable:
 
 
 def _quantiles(block: np.ndarray, q: np.ndarray, method: Any) -> np.ndarray:
-    # NumPy's vectorised sort and a selection from its result beat a selection alone.
-    ordered = np.array(block, order="C")
-    ordered.sort(axis=-1)
-    result = np.quantile(ordered, q, axis=-1, method=method, overwrite_input=True)
+    # The selection is fastest in a copy in which the members of each point are contiguous.
+    result = np.quantile(
+        np.array(block, order="C"), q, axis=-1, method=method, overwrite_input=True
+    )
     return np.moveaxis(result, 0, -1).astype(np.float64)
 
 

@@ -29,18 +29,28 @@ def contract(a: xr.Variable, b: xr.Variable, dim: Hashable = MODE) -> xr.Variabl
     axis = {name: i for i, name in enumerate((*dims, dim))}
     operands: list[Any] = []
     for variable, own in ((a, of_a), (b, of_b)):
-        variable = variable.chunk({dim: -1}).transpose(*shared, dim, *own)
+        variable = _stacked(variable, shared, dim).transpose(*shared, dim, *own)
         operands += [variable.data, [axis[name] for name in variable.dims]]
     dtype = np.result_type(a.dtype, b.dtype)
     product = da.blockwise(
-        _multiply,
+        _multiply_blocks,
         tuple(range(len(dims))),
         *operands,
         shared=len(shared),
-        concatenate=True,
+        align_arrays=False,
         meta=np.empty((0,) * len(dims), dtype),
     )
     return xr.Variable(dims, product)
+
+
+def _stacked(variable: xr.Variable, shared: list[Hashable], dim: Hashable) -> xr.Variable:
+    """One matrix and all of ``dim`` in each chunk, so that the blocks of two factors line up."""
+    return variable.chunk(dict.fromkeys(shared, 1) | {dim: -1})
+
+
+def _multiply_blocks(a: list[np.ndarray], b: list[np.ndarray], shared: int) -> np.ndarray:
+    # Dask's own concatenation would copy each of these single blocks.
+    return _multiply(a[0], b[0], shared)
 
 
 def _multiply(a: np.ndarray, b: np.ndarray, shared: int) -> np.ndarray:
@@ -68,6 +78,43 @@ def product(modes: xr.Variable, coefficients: xr.Variable) -> xr.Variable:
     return contract(modes.chunk(row_chunks(modes, rows, BLOCK_SIZE // width)), coefficients)
 
 
+def whole_product(modes: xr.Variable, coefficients: xr.Variable, columns: Hashable) -> xr.Variable:
+    """The field in blocks of bounded size, each with all the columns of some points."""
+    shared = [dim for dim in modes.dims if dim in coefficients.dims and dim != MODE]
+    rows = [dim for dim in modes.dims if dim not in coefficients.dims]
+    count = coefficients.sizes[columns]
+    if math.prod(modes.sizes[dim] for dim in rows) * count <= BLOCK_SIZE:
+        return product(modes, coefficients).chunk({columns: -1})
+    # Each block reads the chunks of the coefficients in place; joining them would hold them twice.
+    modes = modes.chunk(row_chunks(modes, rows, BLOCK_SIZE // count)).transpose(
+        *shared, MODE, *rows
+    )
+    modes = _stacked(modes, shared, MODE)
+    coefficients = _stacked(coefficients, shared, MODE).transpose(*shared, MODE, columns)
+    axis = {dim: i for i, dim in enumerate((*shared, *rows, MODE, columns))}
+    result = da.blockwise(
+        _multiply_across,
+        (*(axis[dim] for dim in (*shared, *rows)), len(axis)),
+        *(modes.data, [axis[dim] for dim in modes.dims]),
+        *(coefficients.data, [axis[dim] for dim in coefficients.dims]),
+        new_axes={len(axis): count},
+        shared=len(shared),
+        align_arrays=False,
+        meta=np.empty((0,) * (len(axis) - 1), np.result_type(modes.dtype, coefficients.dtype)),
+    )
+    return xr.Variable((*shared, *rows, columns), result)
+
+
+def _multiply_across(a: list[np.ndarray], b: list[list[np.ndarray]], shared: int) -> np.ndarray:
+    (modes,), (parts,) = a, b
+    edges = np.cumsum([0, *(part.shape[-1] for part in parts)])
+    shape = (*modes.shape[:shared], *modes.shape[shared + 1 :], edges[-1])
+    result = np.empty(shape, np.result_type(modes, parts[0]))
+    for part, start, stop in zip(parts, edges, edges[1:], strict=False):
+        result[..., start:stop] = _multiply(modes, part, shared)
+    return result
+
+
 def blocks(layout: Layout) -> xr.Variable:
     """The field in the column chunks of the data, which is the cheapest way to visit all of it."""
     return layout.values if layout.modes is None else product(layout.modes, layout.values)
@@ -80,7 +127,9 @@ def field(layout: Layout) -> xr.Variable:
         return variable.chunk({dim: -1 for dim in variable.dims if dim == layout.column_dim})
 
     def from_factors(modes: xr.Variable, coefficients: xr.Variable) -> xr.Variable:
-        return product(modes, join(coefficients))
+        if layout.column_dim not in coefficients.dims:
+            return product(modes, coefficients)
+        return whole_product(modes, coefficients, layout.column_dim)
 
     def from_field(values: xr.Variable) -> xr.Variable:
         return join(values) if snapshot_size(values, layout.stack) <= SLAB_SIZE else values

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -38,7 +38,7 @@ class Layout:
     lazy: bool
 
     @property
-    def columns(self) -> Hashable:
+    def columns(self) -> str:
         """The dimension that statistics reduce."""
         if self.column_dim is None:
             name = self.dataset.attrs.get("dorkdask_columns", "member")
@@ -46,7 +46,7 @@ class Layout:
                 f"this needs the dimension {name!r}, which the dataset does not have. Select with "
                 f"a list or a slice to keep it, or set ds.attrs['dorkdask_columns'] to its new name"
             )
-        return self.column_dim
+        return cast(str, self.column_dim)
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -79,6 +79,13 @@ class Layout:
     def units(self) -> str | None:
         """The units of the field."""
         return self.values.attrs.get("units")
+
+    @property
+    def summary(self) -> str:
+        """The name, kind and shape of the field, in one line."""
+        kind = "full order" if self.modes is None else "low rank"
+        shape = ", ".join(f"{dim}: {self.dataset.sizes[dim]}" for dim in self.dims)
+        return f"{self.long_name} ({shape}), {kind}"
 
     def widened(self) -> Layout:
         """The same data in double precision, for sums over many columns."""
@@ -174,6 +181,14 @@ def _low_rank(ds: xr.Dataset) -> Layout:
             f"both factors have the dimension {spread[0]!r}, as happens after ds.where. Select "
             f"with ds.isel({spread[0]}=condition), or mask with "
             f"ds.assign(modes=ds.modes.where(condition))"
+        )
+    # Averaging, interpolating and shifting act on each factor alone, and also on the ranks.
+    if "n_modes" in ds and ds["n_modes"].dtype == np.float64:
+        raise DorkValueError(
+            "'n_modes' is no longer of an integer type, as happens after ds.mean, ds.interp or "
+            "arithmetic, which change the two factors separately and not their product. Apply "
+            "these to ds.dork.field() or to a statistic. If the factors are right, use "
+            "ds.drop_vars('n_modes')"
         )
     lazy = modes.chunks is not None or values.chunks is not None
     return Layout(ds, values, modes, stack, own[0] if own else None, rows, lazy)

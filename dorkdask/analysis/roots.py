@@ -39,7 +39,7 @@ class _Summary:
 def _triangle(A: np.ndarray) -> np.ndarray:
     """The R of ``A = Q R``, with missing values taken as zero so that they do not spread."""
     finite = np.isfinite(A)
-    return np.linalg.qr(A if finite.all() else np.where(finite, A, 0), mode="r")
+    return np.asarray(np.linalg.qr(A if finite.all() else np.where(finite, A, 0), mode="r"))
 
 
 def _summarise(block: np.ndarray, computing_meta: bool = False, **_: Any) -> Any:
@@ -71,7 +71,7 @@ def _finish(parts: _Summary | list[_Summary], center: bool, height: int, **_: An
         root = _triangle(np.concatenate([root, math.sqrt(total.count) * total.mean], axis=-2))
     if root.shape[-2] > height:
         # Few members in many chunks leave more rows than the rank can be.
-        _, s, Vh = np.linalg.svd(root, full_matrices=False)
+        s, Vh = np.linalg.svd(root, full_matrices=False)[1:]
         root = (s[..., None] * Vh)[..., :height, :]
     return np.where(np.isfinite(total.mean), root, np.nan)
 

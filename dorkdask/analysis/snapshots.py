@@ -8,7 +8,9 @@ import dask
 import numpy as np
 import xarray as xr
 
+from ..algebra import LowRank
 from ..errors import DorkValueError
+from ..retractions import compress
 from .layout import MODE, Layout, along_name, read_layout
 from .operands import show
 from .roots import POINT, flatten
@@ -69,9 +71,6 @@ def _position(saved: xr.DataArray, time: Any) -> int:
 
 def state(ds: xr.Dataset, time: Any, rank: int | None, tol: float | None) -> LowRank:
     """One snapshot as a `LowRank` whose rows are the grid points in C order."""
-    from ..algebra import LowRank
-    from ..retractions import compress
-
     layout = read_layout(snapshot(ds, time))
     if layout.stack:
         raise DorkValueError(f"a state is one matrix; select one label of {list(layout.stack)}")

@@ -27,8 +27,8 @@ def singular_values(ds: xr.Dataset, ax: Axes | None) -> Axes:
         values = values.expand_dims(MODE)
     if values.size == values.sizes[MODE]:
         ax = canvas.axes(ax)
-        x = canvas.place(ax.xaxis, values[MODE])
-        ax.plot(x, values.values.ravel(), marker="o", markersize=4, **canvas.style(0))
+        numbers = canvas.place(ax.xaxis, values[MODE])
+        ax.plot(numbers, values.values.ravel(), marker="o", markersize=4, **canvas.style(0))
     else:
         ax, x = _over_time(ds, ax)
         used = max(1, int(values.notnull().any(layout.stack).sum()))
@@ -101,7 +101,10 @@ def _over_time(ds: xr.Dataset, ax: Axes | None) -> tuple[Axes, xr.DataArray]:
             f"keep several times, and select one label of any other dimension"
         )
     ax, time = canvas.axes(ax), ds[stack[0]]
-    return ax, time.copy(data=canvas.place(ax.xaxis, time))
+    x = canvas.place(ax.xaxis, time)
+    # A log axis drops zeros, such as the first error, and the axis should still span the run.
+    ax.update_datalim(np.column_stack([x, x]), updatey=False)
+    return ax, time.copy(data=x)
 
 
 def _log_axis(ax: Axes, curves: list[xr.DataArray]) -> None:

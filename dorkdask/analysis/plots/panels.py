@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import numbers
+import math
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +10,9 @@ import dask
 import numpy as np
 import xarray as xr
 
+from ... import checks
 from ...errors import DorkValueError
+from ..distribution import real_numbers
 from ..eofs import available
 from ..layout import MODE, Layout, along_name, read_layout
 from ..snapshots import snapshot
@@ -18,6 +20,15 @@ from . import canvas, history
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MAPS = {
+    "mean": "Mean",
+    "std": "Standard deviation",
+    "var": "Variance",
+    "sem": "Standard error",
+    "field": "Field",
+}
 
 
 class Plots:
@@ -36,12 +47,18 @@ class Plots:
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
+    def __repr__(self) -> str:
+        names = [name for name in vars(Plots) if not name.startswith("_")]
+        return f"<ds.dork.plot: {', '.join(names)}>"
+
     def band(
         self, time: Any = None, *, q: Sequence[float] = (0.05, 0.95), ax: Axes | None = None
     ) -> Axes:
         """The mean, in a band between the two quantiles ``q``. ``time`` may be a list."""
-        if np.shape(q) != (2,) or not q[0] < q[1]:
+        if np.shape(q) != (2,) or not np.diff(real_numbers(q, "q"))[0] > 0:
             raise DorkValueError(f"q={q!r} is not a band; give two quantiles, such as (0.1, 0.9)")
+        if np.size(time) == 0:
+            raise DorkValueError("time is an empty list; give at least one saved time")
         curves = [_curve(_real_part(self._ds), at) for at in (time if np.ndim(time) else [time])]
         results = [dask.compute(ds.dork.mean(), ds.dork.quantile(q)) for ds, _ in curves]
         ax = canvas.axes(ax)
@@ -60,7 +77,7 @@ class Plots:
 
     def members(self, time: Any = None, *, count: int = 20, ax: Axes | None = None) -> Axes:
         """``count`` members, evenly spaced in the dataset, and the mean of all."""
-        _require_count(count, "count")
+        checks.integer("count", count)
         ds, dim = _curve(_real_part(self._ds), time)
         layout = read_layout(ds)
         chosen = np.linspace(0, layout.count - 1, min(count, layout.count)).round().astype(int)
@@ -97,7 +114,7 @@ class Plots:
         if not wanted or (len(dims) == 2 and len(wanted) > 1):
             raise DorkValueError(f"mode={mode!r} cannot be drawn; a map shows one, such as mode=2")
         for number in wanted:
-            _require_count(number, "mode")
+            checks.integer("mode", number, most=available(layout))
         eofs = ds.dork.eofs(max(wanted), center=center)[["components", "singular_values"]].compute()
         word = "EOF" if center else "mode"
         if len(dims) == 2:
@@ -113,7 +130,10 @@ class Plots:
             if i == 0 or one["singular_values"] > 0:
                 ax.plot(x, one["components"].real, label=f"{word} {number}", **canvas.style(i))
         ax.set_ylabel("real part of amplitude" if layout.dtype.kind == "c" else "amplitude")
-        ax.legend(fontsize="small", frameon=False, ncols=2)
+        # Modes fill the axes, so the legend needs room of its own.
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, high + 0.1 * math.ceil(len(ax.lines) / 2) * (high - low))
+        ax.legend(fontsize="small", frameon=False, ncols=2, loc="upper right")
         canvas.title(ax, "EOFs" if center else "Leading modes", _where(ds))
         return ax
 
@@ -130,13 +150,12 @@ class Plots:
         ``what`` is "mean", "std", "var", "sem", "field" or a DataArray computed from this dataset.
         Other keywords go to ``pcolormesh``.
         """
-        names = ("mean", "std", "var", "sem", "field")
         if isinstance(what, xr.DataArray):
             array = what
-        elif isinstance(what, str) and what in names:
+        elif isinstance(what, str) and what in _MAPS:
             array = getattr(self._ds.dork, what)()
         else:
-            raise DorkValueError(f"what={what!r} cannot be mapped; use a DataArray or {names}")
+            raise DorkValueError(f"what={what!r} cannot be mapped; use a DataArray or {[*_MAPS]}")
         along = along_name(self._ds)
         if time is not None or (array.ndim > 2 and along in array.dims):
             held = array.to_dataset(name="_shown").assign_attrs(dorkdask_along=along)
@@ -147,7 +166,8 @@ class Plots:
         layout = read_layout(self._ds)
         ax = canvas.draw_map(array, canvas.vertical_of(array, layout.stack), ax, **kwargs)
         places = [*_selectors(self._ds), *layout.dims, "quantile", "threshold", MODE]
-        canvas.title(ax, canvas.where(array, list(dict.fromkeys(places))))
+        heading = _MAPS[what] if isinstance(what, str) else ""
+        canvas.title(ax, heading, canvas.where(array, list(dict.fromkeys(places))))
         return ax
 
     def singular_values(self, *, ax: Axes | None = None) -> Axes:
@@ -164,10 +184,11 @@ class Plots:
         """The run's own error estimates over time, and its error against ``reference``."""
         return history.error(self._ds, reference, best, ax)
 
+    def overview(self) -> Figure:
+        """A new figure with the plots that suit this dataset, as ``dorkdask plot`` draws it."""
+        from .sheet import overview  # which is made of these plots
 
-def _require_count(value: Any, name: str) -> None:
-    if not isinstance(value, numbers.Integral) or value < 1:
-        raise DorkValueError(f"{name}={value!r} cannot be used; give a whole number from 1")
+        return overview(self._ds)
 
 
 def _shape_error(plot: str, needed: str, dims: tuple[Hashable, ...]) -> DorkValueError:

@@ -45,7 +45,7 @@ def overview(ds: xr.Dataset) -> Figure:
     --------
     >>> ds = xr.Dataset({"field": (("member", "x"), [[1.0, 2.0], [3.0, 6.0]])})
     >>> overview(ds).get_suptitle()
-    'u: full order, member 2 × x 2'
+    'u (member: 2, x: 2), full order'
     """
     plt = canvas.pyplot()
     whole = read_layout(ds)
@@ -61,9 +61,7 @@ def overview(ds: xr.Dataset) -> Figure:
     except BaseException:
         plt.close(figure)
         raise
-    shape = " × ".join(f"{dim} {ds.sizes[dim]:,}" for dim in whole.dims)
-    kind = "full order" if whole.modes is None else "low rank"
-    figure.suptitle(canvas.plain(f"{whole.long_name}: {kind}, {shape}"))
+    figure.suptitle(canvas.plain(whole.summary))
     return figure
 
 
