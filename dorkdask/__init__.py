@@ -40,6 +40,8 @@ from .retractions import (
     discover_rank,
     retract,
 )
+from .run import monte_carlo, solve
+from .store import open_trajectory
 
 __version__ = version("dorkdask")
 
@@ -75,6 +77,9 @@ __all__ = [
     "compress",
     "discover_rank",
     "measures",
+    "monte_carlo",
+    "open_trajectory",
     "problems",
     "retract",
+    "solve",
 ]

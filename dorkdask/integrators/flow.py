@@ -51,12 +51,6 @@ class Flow:
         """The part of `A` that is tangent at `X`."""
         return A
 
-    def _value(self, t: float, X: State) -> Any:
-        value = 0.0 if self._rhs is None else self._rhs(t, X)
-        if value is None:
-            raise DorkTypeError("rhs returned None; it must return the time derivative")
-        return value
-
 
 @runtime_checkable
 class Integrator(Protocol):
@@ -72,7 +66,7 @@ class FullOrderFlow(Flow):
     low_rank = False
 
     def rhs(self, t: float, X: np.ndarray) -> np.ndarray:
-        value = self._value(t, X)
+        value = _value(self._rhs, t, X)
         if type(value) is np.ndarray and value.shape == X.shape:
             return value
         return _conformed(value, *map(Axis, X.shape)).to_dense()
@@ -102,15 +96,7 @@ class LowRankFlow(Flow):
         return Y
 
     def rhs(self, t: float, X: LowRank) -> Operator:
-        try:
-            value = self._value(t, X)
-        except DorkError:
-            raise
-        except (TypeError, AttributeError, ValueError, IndexError, AssertionError) as error:
-            if (better := advice.reinterpret(error)) is None:
-                raise
-            raise better from error
-        return self.nonlinear.resolve(_conformed(value, X.rows, X.columns), X, self.ledger)
+        return self.nonlinear.resolve(evaluated(self._rhs, t, X), X, self.ledger)
 
     def tangent(self, A: Operator, X: LowRank) -> Operator:
         return tangent_part(A, X)
@@ -141,6 +127,26 @@ class LowRankFlow(Flow):
             ledger.latest = lost and lost / float(np.hypot(Y.norm(), lost))
             ledger.measured = ledger.step
         return Y
+
+
+def evaluated(rhs: Rhs | None, t: float, X: LowRank) -> Operator:
+    """``rhs(t, X)`` as an expression, or advice on what `rhs` does that a `LowRank` cannot."""
+    try:
+        value = _value(rhs, t, X)
+    except DorkError:
+        raise
+    except (TypeError, AttributeError, ValueError, IndexError, AssertionError) as error:
+        if (better := advice.reinterpret(error)) is None:
+            raise
+        raise better from error
+    return _conformed(value, X.rows, X.columns)
+
+
+def _value(rhs: Rhs | None, t: float, X: State) -> Any:
+    value = 0.0 if rhs is None else rhs(t, X)
+    if value is None:
+        raise DorkTypeError("rhs returned None; it must return the time derivative")
+    return value
 
 
 def _conformed(value: Any, rows: Axis, columns: Axis) -> Operator:

@@ -39,6 +39,9 @@ class Group:
         """How often a value has crossed the tree, up or down."""
         self.bytes_sent = 0
 
+    def __reduce__(self) -> str:
+        return "ALONE"  # the only group that means anything in another process
+
     def gather(self, value: T, merge: Callable[[T, T], T]) -> T:
         """Merge everyone's values in a fixed order. Only the root gets the whole result."""
         self.passes += 1

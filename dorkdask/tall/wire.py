@@ -16,7 +16,7 @@ import dask.array as da
 from dask.sizeof import sizeof
 from distributed import Client, Future, futures_of, get_worker, wait
 from distributed.comm import connect
-from distributed.core import Status
+from distributed.core import Status, clean_exception, error_message
 
 from ..errors import ClusterError
 
@@ -165,6 +165,21 @@ def poll(client: Client, address: str, run: str, stop: bool) -> dict[str, Any]:
         )
         return replies.get(address) or {}
     return {}
+
+
+def packed(error: BaseException) -> Any:
+    """An exception and its traceback, to return from a task.
+
+    A task that raised it would have the worker log its arguments, which may hold credentials.
+    """
+    return error_message(error)
+
+
+def unpacked(message: Any) -> BaseException:
+    """The exception that was `packed`."""
+    _, error, traceback = clean_exception(**message)
+    assert error is not None
+    return error.with_traceback(traceback)
 
 
 def rename_blocks(client: Client, A: da.Array, name: str) -> dict[Any, Future]:

@@ -1,0 +1,67 @@
+"""The caller's side of a run: progress, warnings, and the reasons to stop early."""
+
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from ..config import logger
+from ..errors import warn
+from .loop import Report
+
+
+class Control:
+    """Shows the reports of a run, and says when it should stop."""
+
+    def __init__(self, steps: int, progress: bool, walltime: float | None) -> None:
+        self._steps, self._progress, self._bar = steps, progress, None
+        self._deadline = time.monotonic() + (walltime or math.inf)
+        self._signal: str | None = None
+        self._told: set[str] = set()
+
+    @property
+    def reason(self) -> str | None:
+        """Why the run should stop, if it should."""
+        return self._signal or ("the walltime" if time.monotonic() > self._deadline else None)
+
+    def confer(self, report: Report) -> bool:
+        """Pass on what is new in a report, and answer whether to stop."""
+        if self._progress and report:
+            self._show(report["step"])
+        for kind, tell in (("notes", logger.info), ("warnings", warn)):
+            for message in report.get(kind, ()):
+                if message not in self._told:
+                    self._told.add(message)
+                    tell(message)
+        return self.reason is not None
+
+    def _show(self, step: int) -> None:
+        if self._bar is None:
+            pause = 0.2 if sys.stderr.isatty() else 5
+            self._bar = tqdm(
+                total=self._steps, initial=step, unit="step", mininterval=pause, miniters=1
+            )
+        assert self._bar is not None
+        self._bar.update(step - self._bar.n)
+
+    @contextmanager
+    def listening(self, to_signals: bool) -> Iterator[None]:
+        """Take a first Ctrl-C or any SIGTERM as a wish to stop. A second Ctrl-C interrupts."""
+        with ExitStack() as stack:
+            stack.callback(lambda: self._bar is not None and self._bar.close())
+            if to_signals and threading.current_thread() is threading.main_thread():
+                for number in (signal.SIGINT, signal.SIGTERM):
+                    before = signal.signal(number, self._handle)
+                    stack.callback(signal.signal, number, before or signal.SIG_DFL)
+            yield
+
+    def _handle(self, number: int, frame: Any) -> None:
+        if number == signal.SIGINT and self._signal == "Ctrl-C":
+            raise KeyboardInterrupt
+        self._signal = "Ctrl-C" if number == signal.SIGINT else "SIGTERM"

@@ -1,0 +1,151 @@
+"""See a run through: claim its store, start it, and start it again if workers are lost."""
+
+import json
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import xarray as xr
+
+from .. import config
+from ..errors import ClusterError, Stopped
+from ..problems.ensemble import Ensemble
+from ..store import Place, Writer, claimed, open_trajectory
+from ..store.claim import existing
+from ..store.lock import Lock
+from ..store.root import Root
+from ..tall import Axis
+from ..tall.wire import PeerLost
+from . import estimate
+from .control import Control
+from .job import Job
+from .loop import Loop, Outcome, Share
+from .resume import check_same, checkpoint_step
+from .workers import Cluster, share_edges
+
+_HOW = "run it again with resume=True (--resume) to go on"
+
+
+@dataclass
+class Driver:
+    """The caller's process, for the length of one call."""
+
+    job: Job
+    place: Place | None
+    client: Any
+    resume: bool
+    overwrite: bool
+    control: Control
+    _lock: Lock | None = None
+    _replaced: Root | None = None
+
+    def run(self) -> xr.Dataset:
+        """The result, or the reason why there is none."""
+        job, place = self.job, self.place
+        root = self._resumable(place) if place is not None and self.resume else None
+        step = checkpoint_step(place, root) if place and root else -1
+        if step < job.schedule.steps:
+            estimate.check_room(job, place, step)
+            with ExitStack() as stack:
+                stack.enter_context(self.control.listening(to_signals=place is not None))
+                if place is not None:
+                    self._lock = stack.enter_context(claimed(place, self.overwrite, self.resume))
+                    root = existing(place, self.overwrite)
+                    self._replaced = root if self.overwrite else None
+                outcome = self._to_the_end()
+            if outcome is not None and outcome.collected is not None:
+                return outcome.collected.dataset(job.coordinates())
+        else:
+            config.logger.info("%s is finished already", place)
+        assert place is not None
+        return open_trajectory(place.url, storage_options=place.options)
+
+    def _resumable(self, place: Place) -> Root | None:
+        """The root of this run's store, once it has a checkpoint."""
+        root = existing(place, self.overwrite)
+        if root is None or not root.arrays or root == self._replaced:
+            return None
+        check_same(self.job, place, root)
+        return root
+
+    def _progress(self) -> tuple[Root | None, int]:
+        """The store to continue, and the step to continue from, or -1."""
+        if self._lock is None or (root := self._resumable(self._lock.place)) is None:
+            return None, -1
+        return root, checkpoint_step(self._lock.place, root)
+
+    def _to_the_end(self) -> Outcome | None:
+        job, control = self.job, self.control
+        on_workers = self.client is not None and isinstance(job.problem, Ensemble)
+        cluster = Cluster(self.client, job, control) if on_workers else None
+        losses, best, outcome = 0, -1, None
+        while True:
+            root, step = self._progress()
+            if step == job.schedule.steps:
+                return outcome
+            if control.reason and (losses or outcome):
+                raise self._stopped(step)
+            if root is not None:
+                self._prepare(root, step)
+            try:
+                outcome = self._here(root) if cluster is None else self._on(cluster, root)
+            except PeerLost as error:
+                losses, best = (1 if step > best else losses + 1), step
+                if losses > config.count("retries") and not control.reason:
+                    raise self._gave_up(f"{error}, and {losses} tries gained nothing") from error
+                if not control.reason:
+                    config.logger.warning("%s; going on with the workers that are left", error)
+                if self._lock is not None:
+                    self._lock.renew()
+            except ClusterError as error:
+                if control.reason and self._lock is not None:
+                    raise self._stopped(self._progress()[1]) from error
+                raise self._gave_up(str(error)) from error
+            else:
+                if outcome.report["step"] == job.schedule.steps:
+                    return outcome
+
+    def _prepare(self, root: Root, step: int) -> None:
+        assert self._lock is not None
+        config.logger.info("resuming from t = %.10g", self.job.schedule.label(step))
+        writer = Writer(self._lock.place, root)
+        writer.roll_back()
+        root.attrs["dorkdask_settings"] = json.dumps(self.job.settings)
+        writer.commit(None, notes=json.loads(root.attrs["dorkdask_notes"]))
+
+    def _width(self, root: Root | None, writers: int) -> int:
+        if self._lock is None:
+            return 1 if self.job.rank is not None else -(-self.job.problem.shape[1] // writers)
+        return Writer(self._lock.place, root).width if root else self.job.schema(writers).width
+
+    def _here(self, root: Root | None) -> Outcome:
+        size, place = self.job.problem.shape[1], self._lock and self._lock.place
+        estimate.check_memory(self.job, size, None, "the run")
+        share = Share(Axis(size), self._width(root, 1), 1, place, root)
+        with ExitStack() as stack:
+            if self.client is not None:  # for the chunks of a Problem
+                stack.enter_context(dask.config.set(scheduler=self.client))
+            return Loop(self.job, share, self.control.confer).run()
+
+    def _on(self, cluster: Cluster, root: Root | None) -> Outcome:
+        limits, place = cluster.workers(), self._lock and self._lock.place
+        writers, size = len(limits), self.job.problem.shape[1]
+        width = self._width(root, writers)
+        edges = share_edges(size, width, writers)
+        addresses = list(limits)[: len(edges) - 1]
+        config.logger.info("%d members on %d of %d workers", size, len(addresses), writers)
+        limit = min(limits[address] or 2**62 for address in addresses)
+        estimate.check_memory(self.job, -(-size // len(addresses)), limit, "each worker")
+        return cluster.attempt(
+            addresses, edges, lambda columns: Share(columns, width, writers, place, root), place
+        )
+
+    def _stopped(self, step: int) -> Stopped:
+        where = f"at t = {self.job.schedule.label(step):.10g}" if step >= 0 else "before it began"
+        return Stopped(f"{self.control.reason} ended the run {where}; {_HOW}")
+
+    def _gave_up(self, cause: str) -> ClusterError:
+        step = self._progress()[1]
+        kept = f". The run is saved up to t = {self.job.schedule.label(step):.10g}; {_HOW}"
+        return ClusterError(cause + (kept if step >= 0 else ""))

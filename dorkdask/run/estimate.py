@@ -1,0 +1,69 @@
+"""The least memory and disk that a run needs, so that an impossible one is refused at once."""
+
+import math
+
+from dask.utils import format_bytes
+
+from .. import checks
+from ..config import logger
+from ..errors import StoreError
+from ..problems.ensemble import Ensemble
+from ..store import Place
+from .job import Job
+
+# A step holds about this many arrays of the size of a factor.
+_COPIES = 8
+
+
+def _rank(job: Job) -> int:
+    """The rank, or the least that a rule starts with."""
+    return job.rank if isinstance(job.rank, int) else getattr(job.rank, "initial", None) or 3
+
+
+def _snapshot_bytes(job: Job) -> int:
+    m, n = job.problem.shape
+    return (m * n if job.rank is None else (m + n) * _rank(job)) * job.dtype.itemsize
+
+
+def _label_bytes(job: Job) -> int:
+    problem = job.problem
+    labels = 1 + len(problem.parameters) if isinstance(problem, Ensemble) else 0
+    return 8 * labels * problem.shape[1]
+
+
+def check_memory(job: Job, columns: int, limit: int | None, who: str) -> None:
+    """Refuse a share of this many columns if it cannot fit in `limit` bytes, or in this process."""
+    problem, m = job.problem, job.problem.shape[0]
+    if job.rank is None:
+        numbers = m * columns * (job.levels if isinstance(problem, Ensemble) else _COPIES)
+    elif isinstance(problem, Ensemble):
+        numbers = _COPIES * (m + columns) * _rank(job)
+    else:
+        axes = problem._operator.rows, problem._operator.columns
+        numbers = _COPIES * sum(axis.size for axis in axes if axis.chunks is None) * _rank(job)
+    needed = numbers * job.dtype.itemsize + _label_bytes(job)
+    remedy = "use more workers" if isinstance(problem, Ensemble) else "chunk the initial state"
+    checks.fits_memory(who, needed, f"{remedy}, or a smaller problem", limit)
+    logger.info("%s needs about %s of memory for the state", who, format_bytes(needed))
+
+
+def check_room(job: Job, place: Place | None, step: int) -> None:
+    """Refuse snapshots, from the one after `step` on, that cannot fit where they are to go."""
+    count = job.schedule.snapshots_after(step)
+    needed = count * _snapshot_bytes(job)
+    if place is None:
+        operator = job.problem._operator
+        if isinstance(job.problem, Ensemble) or not (operator and operator.rows.chunks):
+            remedy = "give a store, or save less often"
+            checks.fits_memory(f"a result of {count} snapshots", 2 * needed, remedy)
+        return
+    needed += (job.levels - 1) * _snapshot_bytes(job)
+    free = place.free_bytes()
+    if free is not None and needed > free and step < 0:
+        free += sum(place.sizes().values())  # of a store that is to be replaced
+    if needed > (math.inf if free is None else free):
+        raise StoreError(
+            f"{count} snapshots need at least {format_bytes(needed)}, and {place} has room for "
+            f"{format_bytes(free or 0)}; make room, or save less often"
+        )
+    logger.info("%d snapshots need at least %s of storage", count, format_bytes(needed))

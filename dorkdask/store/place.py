@@ -1,0 +1,177 @@
+"""A folder or URL, and the few file operations that a store needs."""
+
+import errno
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import fsspec
+
+from ..errors import DorkError, DorkTypeError, DorkValueError, StoreError
+
+TEMPORARY = ".dorkdask-"
+
+
+@dataclass(frozen=True)
+class Place:
+    """The location of a store. Keys are paths within it.
+
+    A write appears whole or not at all. Only the holder of the store's lock has a `scratch`
+    folder to write through, and the next holder removes it, which ends the writes of this one.
+    """
+
+    url: str = field(repr=False)
+    options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    scratch: str | None = None
+
+    @classmethod
+    def of(cls, store: Any, options: Mapping[str, Any] | None = None) -> "Place":
+        """The place that a user's path or URL names."""
+        if not isinstance(store, str | os.PathLike):
+            raise DorkTypeError(f"store is a {type(store).__name__}; give a path or an fsspec URL")
+        if not (url := os.fsdecode(store).removeprefix("file://")):
+            raise DorkValueError("store is empty text; give a path or an fsspec URL")
+        # Absolute, because workers have their own working folders.
+        url = url.rstrip("/") if "://" in url else os.path.abspath(os.path.expanduser(url))
+        return cls(url, dict(options or {}))
+
+    def __str__(self) -> str:
+        """The location without any password or signature."""
+        return self.url if self.local else re.sub(r"(?<=://)[^/]*@|\?.*", "", self.url)
+
+    def __reduce__(self) -> tuple:
+        return Place, (self.url, self.options, self.scratch)
+
+    @property
+    def local(self) -> bool:
+        """Whether this is a folder of the operating system."""
+        return "://" not in self.url
+
+    @cached_property
+    def _remote(self) -> tuple[Any, str]:
+        return fsspec.url_to_fs(self.url, **self.options)
+
+    def _at(self, key: str) -> tuple[Any, str]:
+        filesystem, root = self._remote
+        filesystem.invalidate_cache()
+        return filesystem, f"{root}/{key}".rstrip("/")
+
+    @contextmanager
+    def trying(self, action: str) -> Iterator[None]:
+        """Report any failure, of which each filesystem has its own kinds, as a `StoreError`."""
+        try:
+            yield
+        except DorkError:
+            raise
+        except Exception as error:
+            cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                cause += "; make room, and resume"
+            cause = cause.replace(self.url, str(self))
+            raise StoreError(f"cannot {action} {self}: {cause}") from error
+
+    def read(self, key: str) -> bytes | None:
+        """The content of a file, or None if there is none."""
+        with self.trying("read"), suppress(FileNotFoundError):
+            if self.local:
+                return Path(self.url, key).read_bytes()
+            filesystem, path = self._at(key)
+            return filesystem.cat_file(path)
+        return None
+
+    def names(self, key: str = "") -> list[str]:
+        """What a folder holds."""
+        with self.trying("list"), suppress(FileNotFoundError, NotADirectoryError):
+            if self.local:
+                return os.listdir(Path(self.url, key))
+            filesystem, path = self._at(key)
+            found = (name.rstrip("/") for name in filesystem.ls(path, detail=False))
+            return [name.rpartition("/")[2] for name in found if name != path]
+        return []
+
+    def sizes(self, key: str = "") -> dict[str, int]:
+        """The size of each file below a folder, by its path from there."""
+        with self.trying("list"):
+            filesystem, path = self._at(key)
+            found = filesystem.find(path, detail=True)
+            return {name[len(path) + 1 :]: entry["size"] for name, entry in found.items()}
+
+    def check_lock(self) -> None:
+        """Raise if the lock has passed to another run."""
+        if self.read(f"{self.scratch}/owner") is None:
+            raise StoreError(f"{self} was removed, or taken over by another run")
+
+    def write(self, key: str, content: Any, durable: bool = True) -> None:
+        """Replace a file. If `durable`, it survives the loss of this machine."""
+        with self.trying("write to"):
+            if not self.local:
+                filesystem, path = self._at(key)
+                filesystem.makedirs(path.rpartition("/")[0], exist_ok=True)
+                filesystem.pipe_file(path, bytes(content))
+                return
+            try:
+                with self._temporary(f"{self.scratch}/", content, durable) as temporary:
+                    target = Path(self.url, key)
+                    target.parent.mkdir(parents=True, exist_ok=True)
+                    temporary.replace(target)
+            except FileNotFoundError:
+                self.check_lock()
+                raise
+
+    def create(self, key: str, content: bytes) -> bool:
+        """Write a file unless it exists. Of two that try at once, one succeeds."""
+        with self.trying("write to"), suppress(FileExistsError):
+            if not self.local:
+                filesystem, path = self._at(key)
+                filesystem.pipe_file(path, content, mode="create")
+                return True
+            target = Path(self.url, key)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with self._temporary(key[: key.rfind("/") + 1], content, True) as temporary:
+                try:
+                    os.link(temporary, target)
+                except OSError:  # it exists, or the filesystem has no hard links
+                    target.touch(exist_ok=False)
+                    temporary.replace(target)
+            return True
+        return False
+
+    @contextmanager
+    def _temporary(self, folder: str, content: Any, durable: bool) -> Iterator[Path]:
+        path = Path(self.url, f"{folder}{TEMPORARY}{uuid.uuid4().hex}")
+        try:
+            with path.open("wb") as file:
+                file.write(content)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            yield path
+        finally:
+            path.unlink(missing_ok=True)
+
+    def remove(self, key: str) -> None:
+        """Remove a file or a folder, if it is there."""
+        with self.trying("remove files from"), suppress(FileNotFoundError):
+            if not self.local:
+                filesystem, path = self._at(key)
+                filesystem.rm(path, recursive=True)
+            elif (target := Path(self.url, key)).is_dir() and not target.is_symlink():
+                # Moved aside first, so that nobody can add to it while it is emptied.
+                doomed = target.rename(target.with_name(f"{TEMPORARY}{uuid.uuid4().hex}"))
+                shutil.rmtree(doomed, ignore_errors=True)
+            else:
+                target.unlink()
+
+    def free_bytes(self) -> int | None:
+        """The room on the disk, if it can be known."""
+        if not self.local:
+            return None
+        path = Path(self.url)
+        return shutil.disk_usage(next(p for p in (path, *path.parents) if p.exists())).free

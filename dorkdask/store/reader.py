@@ -1,0 +1,123 @@
+"""Open a store, and make sure that it is whole."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+
+from ..errors import StoreError
+from .chunks import Grid, covering
+from .claim import existing
+from .place import Place
+from .root import PRIVATE, Root, check_format, damaged
+from .schema import LARGE
+
+
+def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
+    """Open a saved run or decomposition, also while it is being written.
+
+    Parameters
+    ----------
+    store : path or fsspec URL
+    storage_options : dict, optional
+        For the filesystem of the URL.
+
+    Returns
+    -------
+    xarray.Dataset
+        Whole snapshots only. The factors, or the field, are Dask arrays.
+
+    Raises
+    ------
+    StoreError
+        If the store is missing, damaged or of a newer format. Changed bytes inside a chunk are
+        found when that chunk is read.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> kpp = dk.problems.fisher_kpp(points=30, members=20)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = dk.solve(kpp, dt=0.5, rank=5, save_every=5, store=folder)
+    ...     open_trajectory(folder).time.values
+    array([ 0. ,  5. , 10. , 12.5])
+    """
+    place = Place.of(store, storage_options)
+    names = place.names()
+    # A copy that xarray wrote has our attributes, but its own chunks and perhaps Zarr format.
+    original = PRIVATE in names
+    root = existing(place) if original or ".zgroup" not in names else Root()
+    if root is None:
+        raise StoreError(f"there is no store at {place}")
+    if original and not root.arrays:
+        return xr.Dataset(coords={"time": np.zeros(0)}, attrs=root.attrs)
+    try:
+        if place.local:
+            source: Any = zarr.storage.LocalStore(place.url, read_only=True)
+        else:
+            source = zarr.storage.FsspecStore.from_url(place.url, dict(place.options), True)
+        ds = xr.open_zarr(source, chunks=None, consolidated=bool(root.arrays))
+        for name, variable in ds.variables.items():
+            if name in LARGE:
+                variable.data = _lazy(place, str(name), variable)
+            else:
+                variable.load()
+    except Exception as error:
+        if original:
+            _check_chunks(place, root, None)
+        raise damaged(place, f"it cannot be opened ({error})") from error
+    if "dorkdask_format" not in ds.attrs:
+        raise StoreError(f"{place} is not a dorkdask store; open it with xarray.open_zarr")
+    check_format(place, ds.attrs)
+    if original:
+        _check_chunks(place, root, np.atleast_1d(ds["n_modes"]) if "n_modes" in ds else None)
+    ds.attrs.pop("dorkdask_checkpoint", None)
+    return ds.drop_encoding()
+
+
+def _check_chunks(place: Place, root: Root, n_modes: np.ndarray | None) -> None:
+    """Zarr reads a chunk that is absent as a fill value, so look for each that must be there."""
+    for name in sorted(root.arrays, key=LARGE.__contains__):
+        document, sizes = root.arrays[name], place.sizes(name)
+        shape, dims = document["shape"], document.get("dimension_names") or ()
+        chunk = document["chunk_grid"]["configuration"]["chunk_shape"]
+        origin = [0] * len(shape)
+        boxes = [(origin, shape)]
+        if list(dims[1:2]) == ["mode"]:
+            ranks = [] if n_modes is None else n_modes[: shape[0]]
+            boxes = [([i, *origin[1:]], [1, r, *shape[2:]]) for i, r in enumerate(ranks)]
+        for corner, extent in boxes:
+            for key, _, _ in covering(chunk, corner, extent):
+                if key not in sizes:
+                    raise damaged(place, f"{name}/{key} is missing")
+                if name in LARGE and sizes[key] != Grid.of(place, name, document).file_size:
+                    raise damaged(place, f"{name}/{key} has the wrong size")
+
+
+class _Checked:
+    """A variable whose failures to read name the store."""
+
+    def __init__(self, place: Place, name: str, variable: xr.Variable) -> None:
+        self._place, self._name, self._variable = place, name, variable.copy(deep=False)
+        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        with self._place.trying("read"):
+            try:
+                return self._variable[key].values
+            except ValueError as error:
+                raise damaged(self._place, f"a chunk of {self._name} fails its checksum") from error
+
+
+def _lazy(place: Place, name: str, variable: xr.Variable) -> da.Array:
+    # Not named by its path, or a cluster could serve what an overwritten store once held.
+    return da.from_array(
+        _Checked(place, name, variable),
+        chunks=variable.encoding["chunks"],
+        name=False,
+        fancy=False,
+        meta=np.empty((0,) * variable.ndim, variable.dtype),
+    )
