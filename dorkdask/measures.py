@@ -7,9 +7,13 @@ state to its time derivative. None of these forms an m × n matrix.
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from . import checks
-from .algebra import LowRank, as_operator
+from .algebra import LowRank, Operator, as_operator
+from .algebra.arithmetic import broadcast
 from .algebra.tangent import tangent_part
+from .errors import DorkTypeError, DorkValueError
 from .retractions import Retraction, TruncatedSVD, retract
 from .retractions.randomized import approximate
 
@@ -21,6 +25,24 @@ __all__ = [
     "projection_retraction",
     "total",
 ]
+
+
+def _beside(full: Any, X: Any) -> Operator:
+    """`full` as an operator, if it can be compared with `X`."""
+    if not isinstance(X, LowRank):
+        raise DorkTypeError(f"X is a {type(X).__name__}; it must be a LowRank")
+    A = as_operator(full, "full")
+    if A.shape != X.shape:
+        raise DorkValueError(f"full has shape {A.shape}, but X has shape {X.shape}")
+    return A
+
+
+def _derivatives(rhs: Callable[[Any], Any], full: Any, X: LowRank) -> list[Operator]:
+    """``rhs(full)`` and ``rhs(X)``."""
+    A = _beside(full, X)
+    # A sparse matrix or a LinearOperator would give * and ** another meaning.
+    states = (full if isinstance(full, np.ndarray) else A), X
+    return [broadcast(rhs(state), X.rows, X.columns) for state in states]
 
 
 def projection_retraction(X: LowRank, step: Any, method: Retraction | None = None) -> float:
@@ -67,7 +89,8 @@ def dynamical_closure(rhs: Callable[[Any], Any], full: Any, X: LowRank) -> float
     >>> dynamical_closure(lambda u: u * u, np.diag([1.0, 0.5]), X)
     0.25
     """
-    return (as_operator(rhs(X), "rhs(X)") - rhs(full)).norm()
+    exact, reduced = _derivatives(rhs, full, X)
+    return (reduced - exact).norm()
 
 
 def dirac_frenkel(rhs: Callable[[Any], Any], full: Any, X: LowRank) -> float:
@@ -79,7 +102,8 @@ def dirac_frenkel(rhs: Callable[[Any], Any], full: Any, X: LowRank) -> float:
     >>> dirac_frenkel(lambda u: u + np.eye(2), X, X)
     1.0
     """
-    return (tangent_part(as_operator(rhs(X), "rhs(X)"), X) - rhs(full)).norm()
+    exact, reduced = _derivatives(rhs, full, X)
+    return (tangent_part(reduced, X) - exact).norm()
 
 
 def total(full: Any, X: LowRank) -> float:
@@ -90,4 +114,4 @@ def total(full: Any, X: LowRank) -> float:
     >>> total(np.diag([1.0, 0.5]), dk.LowRank(np.eye(2, 1), np.eye(2, 1)))
     0.5
     """
-    return (X - as_operator(full, "full")).norm()
+    return (_beside(full, X) - X).norm()

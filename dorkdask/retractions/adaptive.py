@@ -157,6 +157,10 @@ class Adaptive:
     def _largest(self, Y: LowRank) -> int:
         return min(self.max_rank or Y.rows.total, Y.rows.total, Y.columns.total)
 
+    def _reachable(self, Y: LowRank) -> float:
+        """The tolerance, but not so small that rounding errors would count as modes."""
+        return max(self.tol, 20 * float(np.finfo(Y.dtype).eps))
+
     def _report_limit(self, Y: LowRank) -> None:
         if self._largest(Y) < min(Y.rows.total, Y.columns.total):
             warn(
@@ -178,7 +182,8 @@ class Adaptive:
         if Y.rank < rank:
             Y = grown(Y, target, rank, refine, ledger.key(self.seed))
         s = Y.singular_values()
-        needed = Y.columns.group.agree(max(rank_within(s, self.tol * tails(s)[0]), 1))
+        error = self._reachable(Y) * tails(s)[0]
+        needed = Y.columns.group.agree(max(rank_within(s, error), 1))
         if needed >= largest:
             self._report_limit(Y)
         return Y if min(needed, rank) == Y.rank else truncated(Y, min(needed, rank))
@@ -201,7 +206,7 @@ class Adaptive:
         while True:
             s = Y.singular_values()
             parts = split(target - Y, Y, ledger.key(self.seed))
-            size, tangent, lost, needed = agree(_relative(s, *parts, self.tol))
+            size, tangent, lost, needed = agree(_relative(s, *parts, self._reachable(Y)))
             if before / 2 < lost < 1e3 * eps:
                 ledger.noise = 2 * lost
             allowed = max(self.tol * ledger.share, 10 * eps, ledger.noise)
