@@ -58,6 +58,9 @@ class Factored(Operator):
     def _entries(self, window: Window) -> Any:
         return self._left[window.rows] @ H(self._right[window.columns])
 
+    def _dense(self) -> np.ndarray:
+        return tall.compute(self._left) @ H(tall.compute(self._right))
+
     def _thin(self) -> tuple[Tall, Tall]:
         return self._left, self._right
 
@@ -106,7 +109,7 @@ class LowRank(Factored):
         # A chunked Z is not read here. NaN in it is found at its first use.
         for name, A in (("U", U), ("Z", Z)):
             suspect = not np.isfinite(gram).all() if A is U else not tall.is_chunked(A)
-            if suspect and not np.isfinite(A).all():
+            if suspect and not tall.compute(np.isfinite(A).all()):
                 raise DorkValueError(f"{name} holds NaN or infinite values")
         if not abs(gram - np.eye(len(gram))).max() <= 100 * np.finfo(dtype).eps:
             U, R = rows.qr(U)

@@ -9,6 +9,9 @@ from .factored import LowRank
 from .linear import Matrix, Sum, combination
 from .operator import Operator
 
+# A stored matrix is read twice if its short chunks, once joined, would have more than these bytes.
+_JOINED_BYTES = 2**27
+
 
 def project(A: Operator, U: Tall) -> LowRank:
     """``U Uᴴ A``, the best approximation of `A` in the orthonormal modes `U`."""
@@ -43,14 +46,23 @@ class Image:
         self._terms = A.terms if isinstance(A, Sum) else {A: 1}
         width = V.shape[1] + (U.shape[1] if spanned else 0)
         self._stored = [B for B in self._terms if isinstance(B, Matrix) and _one_read(B, width)]
-        chunks = self._stored[0].rows.chunks if self._stored else None
-        self._stored = [B for B in self._stored if B.rows.chunks == chunks]
-        K = chunked.with_chunks(A._apply(V), chunks or A.rows.chunks)
+        if self._stored:
+            chunks = self._stored[0].rows.chunks
+            self._stored = [B for B in self._stored if B.rows.chunks == chunks]
+        stored = set(self._stored)
+        self._rest = [(B, c) for B, c in self._terms.items() if B not in stored]
+        # The stored matrices come first, so that the other terms follow their chunks.
+        K: Tall = None
+        for B in self._stored:
+            K = tall.accumulate(K, combination([(B, self._terms[B])])._apply(V))
+        if self._rest:
+            K = tall.accumulate(K, combination(self._rest)._apply(V))
+        chunks = K.chunks[0] if self._stored else A.rows.chunks
+        K = chunked.with_chunks(K, chunked.merged(chunks, chunked.SHRINKAGE * width))
         others = [] if U is None or spanned else [U]
         spanning = tall.hstack([K, U]) if spanned else K
         self._basis = BlockBasis(spanning, others, [B.A for B in self._stored])
-        both = np.hstack(self._basis.coordinates)
-        self.product, self.modes = both[:, : V.shape[1]], both[:, V.shape[1] :]
+        self.product, self.modes = np.hsplit(self._basis.coordinates, [V.shape[1]])
 
     def project(self, Q: np.ndarray) -> LowRank:
         """The best approximation of ``A`` in the modes that have these orthonormal coordinates."""
@@ -60,15 +72,14 @@ class Image:
         U, Z = tall.keep(A.rows.adopt(basis.lift(Q))), None
         for index, B in enumerate(self._stored):
             Z = tall.accumulate(Z, self._terms[B].conjugate() * basis.adjoint(index, Q))
-        stored = set(self._stored)
-        if rest := [(B, c) for B, c in self._terms.items() if B not in stored]:
-            Z = tall.accumulate(Z, combination(rest)._adjoint(U))
+        if self._rest:
+            Z = tall.accumulate(Z, combination(self._rest)._adjoint(U))
         return LowRank._of(U, tall.keep(A.columns.adopt(Z)), A.rows, A.columns)
 
 
 def _one_read(A: Matrix, width: int) -> bool:
-    """Whether `A` is in blocks of whole rows, whose products are small enough to keep."""
+    """Whether `A` is in blocks of whole rows that are tall enough, or small enough to join."""
     if A.rows.chunks is None or A.columns.chunks is not None:
         return False
-    kept = sum(min(height, width) for height in A.rows.chunks)
-    return kept <= A.shape[0] / 8 or kept * A.shape[1] * A.dtype.itemsize <= 2**27
+    joined = max(chunked.merged(A.rows.chunks, chunked.SHRINKAGE * width))
+    return joined == max(A.rows.chunks) or joined * A.shape[1] * A.dtype.itemsize <= _JOINED_BYTES

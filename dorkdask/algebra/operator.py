@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import checks, tall
 from ..errors import DorkTypeError
-from ..tall import Axis, Tall, dense
+from ..tall import Axis, Tall, chunked, dense, rowwise
 
 EVERY = slice(None)
 
@@ -17,17 +17,42 @@ Index = slice | np.ndarray
 
 
 class Window:
-    """Some rows and columns of an expression, in which each shared term is evaluated once."""
+    """Some rows and columns of an expression, in which each shared term is evaluated once.
 
-    def __init__(self, rows: Index, columns: Index) -> None:
-        self.rows, self.columns = rows, columns
+    With `chunks`, the window has all the rows, and even a term that is in memory gives its entries
+    lazily, in blocks of these heights.
+    """
+
+    def __init__(self, rows: Index, columns: Index, chunks: chunked.Chunks | None = None) -> None:
+        self.rows, self.columns, self._chunks = rows, columns, chunks
         self._known: dict[int, Any] = {}
 
     def of(self, A: Operator) -> Any:
         """The entries of `A` here, or a smaller array that broadcasts to them."""
         if id(A) not in self._known:
-            self._known[id(A)] = A._entries(self)
+            self._known[id(A)] = A._entries(self) if self._chunks is None else self._lazily(A)
         return self._known[id(A)]
+
+    def _lazily(self, A: Operator) -> Any:
+        assert self._chunks is not None
+        if A.rows.chunks or A.columns.chunks:
+            return A._entries(self)
+        # As an array of its own, `A` goes to each worker once, and not with every task.
+        shared = chunked.build("operand", [(_same, A)], [], (1,), 1, object)
+        calls = [
+            (_block_of, chunked.block(shared, 0), slice(start, stop), self.columns)
+            for start, stop in chunked.bounds(self._chunks)
+        ]
+        width = count(self.columns, A.columns.size)
+        return chunked.build("entries", calls, [shared], self._chunks, width, A.dtype)
+
+
+def _same(A: Operator) -> Operator:
+    return A
+
+
+def _block_of(A: Operator, rows: Index, columns: Index) -> np.ndarray:
+    return np.asarray(A._window(rows, columns), A.dtype)
 
 
 def count(index: Index, size: int) -> int:
@@ -90,7 +115,9 @@ class Operator:
         return tall.keep(self.columns.adopt(self._adjoint(W)))
 
     def _window(self, rows: Index, columns: Index) -> Any:
-        entries = Window(rows, columns).of(self)
+        chunks = self.rows.chunks or (self.columns.chunks and (self.rows.size,))
+        whole = chunks and isinstance(rows, slice) and rows == EVERY
+        entries = Window(rows, columns, chunks if whole else None).of(self)
         shape = (count(rows, self.rows.size), count(columns, self.columns.size))
         return entries if np.shape(entries) == shape else np.broadcast_to(entries, shape)
 
@@ -108,18 +135,17 @@ class Operator:
             _, R = self.rows.qr(factors[0])
             return self.columns.norm(tall.times(factors[1], dense.H(R)))
         blocks = (self._window(EVERY, columns) for columns in self._column_blocks())
-        squares = sum(
-            (abs(block.astype(complex if self.dtype.kind == "c" else float)) ** 2).sum()
-            for block in blocks
-        )
-        return float(self.columns.group.sum(float(squares))) ** 0.5
+        return float(self.columns.group.reduce(rowwise.norm(blocks), np.hypot))
 
     def to_dense(self) -> np.ndarray:
         """The whole matrix as a NumPy array. Refuses at once if it cannot fit in memory."""
         m, n = self.shape
         remedy = "work with the factors, or select rows and columns first"
         checks.fits_memory(f"a dense {m} x {n} matrix", m * n * self.dtype.itemsize, remedy)
-        return np.require(tall.compute(self._window(EVERY, EVERY)), self.dtype, "OW")
+        return np.require(self._dense(), self.dtype, ["O", "W"])
+
+    def _dense(self) -> np.ndarray:
+        return tall.compute(self._window(EVERY, EVERY))
 
     @property
     def T(self) -> Operator:

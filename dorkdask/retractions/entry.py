@@ -107,7 +107,8 @@ def _checked(X: Any, step: Any) -> Operator:
 
 def _like(Y: LowRank, X: LowRank) -> LowRank:
     """`Y`, known to be finite, and with its factors where those of `X` are."""
-    Y = Y._laid_out(X.rows, X.columns, Y.dtype)
+    # A caller's loop would otherwise leave every one of its steps on the scheduler.
+    Y = Y._laid_out(X.rows, X.columns, Y.dtype)._detached()
     if not np.isfinite(Y.norm()):
         raise BlowUpError
     return Y

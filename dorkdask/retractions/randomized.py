@@ -96,6 +96,9 @@ def _missed(probes: np.ndarray, Q: np.ndarray) -> tuple[float, float]:
 def _singular(Y: LowRank, rank: int) -> LowRank:
     """The leading singular vectors, with signs that depend on neither LAPACK nor the layout."""
     W = dense.H(Y._svd[2][:rank])
-    along = dense.H(W) @ Y.rows.inner(Y.U, Y.rows.random(1, (2,), Y.dtype))[:, 0]
+    # Positive weights on the columns: a positive matrix gets a positive first mode, and the order
+    # of the rows does not matter.
+    weights = 2 + Y.columns.random(1, (2,), Y.dtype)
+    along = dense.H(W) @ Y.columns.inner(Y.Z, weights)[:, 0]
     sign = np.divide(along, abs(along), out=np.ones_like(along), where=along != 0)
     return Y._rotated(Y.columns.group.agree(W * sign))

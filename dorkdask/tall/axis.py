@@ -58,7 +58,7 @@ class Axis:
     def norm(self, A: Tall) -> float:
         """The Frobenius norm."""
         if rowwise.is_chunked(A):
-            return float(np.sqrt(chunked.sum_rows(_squares, [A], (1, 1), float).item()))
+            return rowwise.norm([A])
         return float(self.group.reduce(dense.norm(A), np.hypot))
 
     def qr(self, A: Tall) -> tuple[Tall, np.ndarray]:
@@ -101,17 +101,13 @@ class Axis:
         spanned, picked = np.zeros((Q.shape[1], 0), Q.dtype), []
         for _ in range(Q.shape[1]):
             score = rowwise.keep(remaining * bias)
-            i = int(score.argmax())
-            best = (float(score[i]), self.start + i, rowwise.compute(Q[i : i + 1]))
+            i = int(rowwise.compute(score.argmax()))
+            best = (float(rowwise.compute(score[i])), self.start + i, rowwise.compute(Q[i : i + 1]))
             _, index, row = self.group.reduce(best, lambda a, b: b if b[0] > a[0] else a)
             picked.append(index)
             spanned, _ = dense.qr(np.hstack([spanned, dense.H(row)]))
             remaining = rowwise.keep(remaining - abs(Q @ spanned[:, -1]) ** 2)
         return np.array(picked)
-
-
-def _squares(block: np.ndarray) -> np.ndarray:
-    return np.square(np.array([[dense.norm(block)]]))
 
 
 def _row_squares(block: np.ndarray) -> np.ndarray:

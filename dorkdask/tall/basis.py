@@ -1,11 +1,13 @@
 """A basis for a chunked tall matrix that each block finds from its own rows."""
 
+import operator
 from collections.abc import Sequence
 
 import dask.array as da
 import numpy as np
 
 from . import chunked, dense
+from .chunked import block
 
 
 class BlockBasis:
@@ -22,7 +24,7 @@ class BlockBasis:
     others
         Further matrices whose coordinates are wanted, spanned or not.
     matrices
-        Wide arrays ``A`` in blocks of whole rows, chunked like `K`.
+        Wide arrays ``A`` in blocks of whole rows.
     """
 
     def __init__(
@@ -30,45 +32,50 @@ class BlockBasis:
     ) -> None:
         self._chunks, width = K.chunks[0], K.shape[1]
         self._heights = tuple(min(height, width) for height in self._chunks)
-        others = [chunked.with_chunks(A, self._chunks) for A in others]
-        dtype = np.result_type(K, *others)
         blocks = range(len(self._chunks))
+        inputs = [chunked.with_chunks(A, self._chunks) for A in (K, *others, *matrices)]
+        narrow = 1 + len(others)
 
-        calls = [(_padded_q, chunked.block(K, i)) for i in blocks]
-        Q = chunked.build("basis", calls, [K], self._chunks, width, K.dtype)
+        calls = [(_factor, narrow, *(block(A, i) for A in inputs)) for i in blocks]
+        factored = chunked.build("sweep", calls, inputs, self._chunks, width, K.dtype)
 
-        def coordinates(A: da.Array) -> da.Array:
-            calls = [(_coordinates, chunked.block(Q, i), chunked.block(A, i)) for i in blocks]
-            return chunked.build("coordinates", calls, [Q, A], self._heights, A.shape[1], dtype)
+        def part(index: int, chunks: chunked.Chunks, width: int, *of: da.Array) -> da.Array:
+            calls = [(operator.getitem, block(factored, i), index) for i in blocks]
+            return chunked.build("basis", calls, [factored], chunks, width, np.result_type(K, *of))
 
-        self._Q, *kept = chunked.persist(Q, *map(coordinates, [K, *others, *matrices]))
-        self.coordinates = list(da.compute(*kept[: 1 + len(others)]))
-        """``Bᴴ K``, then the same for `others`."""
-        self._projected = kept[1 + len(others) :]
+        self._Q, coordinates, *self._projected = chunked.persist(
+            part(0, self._chunks, width),
+            part(1, self._heights, sum(A.shape[1] for A in inputs[:narrow]), *others),
+            *(part(2 + k, self._heights, A.shape[1], A) for k, A in enumerate(matrices)),
+        )
+        self.coordinates = chunked.compute(coordinates)
+        """``Bᴴ K``, and beside it the same for `others`."""
+
+    def _slices(self, C: np.ndarray) -> list[np.ndarray]:
+        return [C[start:stop] for start, stop in chunked.bounds(self._heights)]
 
     def lift(self, C: np.ndarray) -> da.Array:
         """``B C``."""
-        calls = [
-            (_lift, chunked.block(self._Q, i), C[start:stop])
-            for i, (start, stop) in enumerate(chunked.bounds(self._heights))
-        ]
+        calls = [(_lift, block(self._Q, i), part) for i, part in enumerate(self._slices(C))]
         dtype = np.result_type(self._Q, C)
         return chunked.build("lift", calls, [self._Q], self._chunks, C.shape[1], dtype)
 
     def adjoint(self, index: int, C: np.ndarray) -> np.ndarray:
         """``Aᴴ B C`` for one of `matrices`, without reading it again."""
         P = self._projected[index]
-        return chunked.sum_rows(dense.inner, [P, C], (P.shape[1], C.shape[1]), np.result_type(P, C))
+        calls = [(dense.inner, block(P, i), part) for i, part in enumerate(self._slices(C))]
+        dtype = np.result_type(P, C)
+        total = chunked.build_sums("adjoint", [calls], [P], P.shape[1:], C.shape[1], dtype)
+        return chunked.compute(total)
 
 
-def _padded_q(block: np.ndarray) -> np.ndarray:
-    Q, _ = dense.qr(block)
-    missing = block.shape[1] - Q.shape[1]
-    return np.pad(Q, ((0, 0), (0, missing))) if missing else Q
-
-
-def _coordinates(Q: np.ndarray, block: np.ndarray) -> np.ndarray:
-    return dense.inner(Q[:, : len(Q)], block)
+def _factor(narrow: int, K: np.ndarray, *blocks: np.ndarray) -> tuple[np.ndarray, ...]:
+    """This block's Q, the coordinates in it of the first `narrow` blocks, and those of the rest."""
+    Q, R = dense.qr(K)
+    coordinates = [R, *(dense.inner(Q, A) for A in blocks)]
+    if missing := K.shape[1] - Q.shape[1]:
+        Q = np.pad(Q, ((0, 0), (0, missing)))
+    return Q, np.hstack(coordinates[:narrow]), *coordinates[narrow:]
 
 
 def _lift(Q: np.ndarray, C: np.ndarray) -> np.ndarray:

@@ -1,69 +1,43 @@
 """Kernels for tall matrices that are Dask arrays, chunked by rows."""
 
-import uuid
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
-import dask
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
-from tqdm.auto import tqdm
-from tqdm.dask import TqdmCallback
 
 from . import dense
+from .passes import client, compute, detach, fresh_name, persist, showing_progress
+
+__all__ = ["client", "compute", "detach", "persist", "showing_progress"]
 
 Chunks = tuple[int, ...]
+Call = tuple[Any, ...]
+"""A function, and then its arguments."""
 
-_label: ContextVar[str | None] = ContextVar("progress", default=None)
+_FAN_IN = 8
 
-
-@contextmanager
-def showing_progress(label: str, enabled: bool) -> Iterator[None]:
-    """Draw a bar for each pass over chunked data that takes more than a moment."""
-    token = _label.set(label if enabled else _label.get())
-    try:
-        yield
-    finally:
-        _label.reset(token)
-
-
-def client() -> Any:
-    """The `distributed` client that computations go to, if any."""
-    owner = getattr(dask.base.get_scheduler(), "__self__", None)
-    return owner if hasattr(owner, "scheduler_info") else None
-
-
-def persist(*arrays: da.Array) -> tuple[da.Array, ...]:
-    """Compute the arrays together, so that shared inputs are read once, and keep the blocks."""
-    bar = {"desc": _label.get(), "delay": 0.2, "unit": "task"}
-    if bar["desc"] is None:
-        return dask.persist(*arrays)
-    if client() is None:
-        with TqdmCallback(**bar):
-            return dask.persist(*arrays)
-    from distributed import as_completed, futures_of
-
-    kept = dask.persist(*arrays)
-    futures = futures_of(list(kept))
-    for _ in tqdm(as_completed(futures), total=len(futures), **bar):
-        pass
-    return kept
-
-
-def compute(A: da.Array) -> np.ndarray:
-    """The array in memory."""
-    return np.asarray((A if _label.get() is None else persist(A)[0]).compute())
+SHRINKAGE = 4
+"""Chunks are joined until what a product keeps of a block is this many times smaller than it."""
 
 
 def bounds(chunks: Chunks) -> list[tuple[int, int]]:
     """The start and stop of each chunk."""
     return list(pairwise([0, *accumulate(chunks)]))
+
+
+def merged(chunks: Chunks, height: int) -> Chunks:
+    """Neighbouring chunks joined until each but the last has at least `height` rows."""
+    joined = [0]
+    for rows in chunks:
+        if joined[-1] >= height:
+            joined.append(0)
+        joined[-1] += rows
+    return tuple(joined)
 
 
 def tidy(A: da.Array) -> da.Array:
@@ -79,78 +53,106 @@ def tidy(A: da.Array) -> da.Array:
 def with_chunks(A: Any, chunks: Chunks) -> da.Array:
     """`A` in blocks of whole rows with these heights."""
     wanted = (chunks, (A.shape[1],))
-    if not isinstance(A, da.Array):
-        return da.from_array(A, chunks=wanted, name=False)
-    return A if A.chunks == wanted else A.rechunk(wanted, method="tasks")
+    if isinstance(A, da.Array):
+        return A if A.chunks == wanted else A.rechunk(wanted, method="tasks")
+    name = fresh_name("array")
+    layer = {(name, i, 0): A[a:b].copy() for i, (a, b) in enumerate(bounds(chunks))}
+    return da.Array(layer, name, wanted, meta=np.empty((0, 0), A.dtype))
 
 
-def build(
-    label: str,
-    calls: Sequence[tuple[Any, ...]],
+def _array(
+    name: str,
+    calls: Mapping[Any, Call],
     inputs: Sequence[da.Array],
     chunks: Chunks,
     width: int,
     dtype: Any,
 ) -> da.Array:
-    """A tall array whose i-th block is ``function(*arguments)`` for the i-th call."""
-    name = f"{label}-{uuid.uuid4().hex}"
-    layer = {(name, i, 0): Task((name, i, 0), *call) for i, call in enumerate(calls)}
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=inputs)
+    layer = {key: Task(key, *call) for key, call in calls.items()}
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=inputs)  # type: ignore[arg-type]
     return da.Array(graph, name, (chunks, (width,)), meta=np.empty((0, 0), dtype))
 
 
-def block(A: da.Array, i: int) -> TaskRef:
-    """The i-th block of `A`, as an argument in `build`."""
-    return TaskRef((A.name, i, 0))
+def build(
+    label: str,
+    calls: Sequence[Call],
+    inputs: Sequence[da.Array],
+    chunks: Chunks,
+    width: int,
+    dtype: Any,
+) -> da.Array:
+    """A tall array whose i-th block is the result of the i-th call."""
+    name = fresh_name(label)
+    keyed = {(name, i, 0): call for i, call in enumerate(calls)}
+    return _array(name, keyed, inputs, chunks, width, dtype)
+
+
+def build_sums(
+    label: str,
+    terms: Sequence[Sequence[Call]],
+    inputs: Sequence[da.Array],
+    chunks: Chunks,
+    width: int,
+    dtype: Any,
+) -> da.Array:
+    """A tall array whose i-th block is the sum of the i-th calls, added in a fixed order."""
+    name, part = fresh_name(label), fresh_name(f"{label}-part")
+    keyed: dict[Any, Call] = {}
+    for i, calls in enumerate(terms):
+        level = 0
+        while len(calls) > 1:
+            keyed.update(((part, i, level, j), call) for j, call in enumerate(calls))
+            parts = [TaskRef((part, i, level, j)) for j in range(len(calls))]
+            calls = [(_add, *parts[j : j + _FAN_IN]) for j in range(0, len(parts), _FAN_IN)]
+            level += 1
+        keyed[name, i, 0] = calls[0]
+    return _array(name, keyed, inputs, chunks, width, dtype)
+
+
+def _add(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    return sum(others, first)
+
+
+def block(A: da.Array, i: int, j: int = 0) -> TaskRef:
+    """A block of `A`, as an argument of a call."""
+    return TaskRef((A.name, i, j))
+
+
+def _row_calls(
+    function: Callable[..., np.ndarray], arrays: Sequence[Any]
+) -> tuple[list[Call], list[da.Array]]:
+    chunks = next(A.chunks[0] for A in arrays if isinstance(A, da.Array))
+    inputs = [with_chunks(A, chunks) for A in arrays]
+    return [(function, *(block(A, i) for A in inputs)) for i in range(len(chunks))], inputs
 
 
 def map_rows(
     function: Callable[..., np.ndarray], arrays: Sequence[Any], width: int, dtype: Any
 ) -> da.Array:
     """Apply `function` to matching blocks of rows."""
-    chunks = next(A.chunks[0] for A in arrays if isinstance(A, da.Array))
-    arrays = [with_chunks(A, chunks) for A in arrays]
-    calls = [(function, *(block(A, i) for A in arrays)) for i in range(len(chunks))]
-    return build("rows", calls, arrays, chunks, width, dtype)
+    calls, inputs = _row_calls(function, arrays)
+    return build("rows", calls, inputs, inputs[0].chunks[0], width, dtype)
 
 
 def sum_rows(
     function: Callable[..., np.ndarray], arrays: Sequence[Any], shape: tuple[int, int], dtype: Any
 ) -> np.ndarray:
     """The sum of the small matrices that `function` makes of matching blocks of rows."""
-    parts = map_rows(partial(_flat, function), arrays, shape[0] * shape[1], dtype)
-    parts = da.Array(parts.dask, parts.name, ((1,) * parts.numblocks[0], parts.chunks[1]), dtype)
-    return compute(parts.sum(axis=0, split_every=16)).reshape(shape)
-
-
-def _flat(function: Callable[..., np.ndarray], *blocks: np.ndarray) -> np.ndarray:
-    return function(*blocks).reshape(1, -1)
+    calls, inputs = _row_calls(function, arrays)
+    return compute(build_sums("sum", [calls], inputs, shape[:1], shape[1], dtype))
 
 
 def qr(A: da.Array) -> tuple[da.Array, np.ndarray]:
     """Tall-skinny QR, with the same signs as `dense.qr` whatever the chunks."""
     chunks, width = A.chunks[0], A.shape[1]
-    if A.shape[0] <= width:
+    if A.shape[0] <= 2 * width:
         Q, R = dense.qr(compute(A))
         return with_chunks(Q, chunks), R
-    # Dask's tsqr needs every block but the last to be at least as tall as it is wide.
-    tall_enough = (
-        chunks
-        if min(chunks) >= width
-        else da.core.normalize_chunks(max(*chunks, 2 * width), A.shape[:1])[0]
-    )
-    kept, triangle = persist(*da.linalg.tsqr(with_chunks(A, tall_enough)))
+    # Dask's tsqr needs blocks that are taller than they are wide.
+    *heights, last = merged(chunks, 2 * width)
+    heights = [*heights, last] if last >= width else [*heights[:-1], heights[-1] + last]
+    kept, triangle = persist(*da.linalg.tsqr(with_chunks(A, tuple(heights))))
     R = compute(triangle)
     sign = np.copysign(1, R.diagonal().real)
-    return with_chunks(kept * sign, chunks), R * sign[:, None]
-
-
-def detach(A: da.Array) -> da.Array:
-    """Compute `A` and make the scheduler forget how, so that a loop's history does not pile up."""
-    (A,) = persist(A)
-    if (owner := client()) is None:
-        return A
-    from . import wire
-
-    name = f"state-{uuid.uuid4().hex}"
-    return da.Array(wire.rename_blocks(owner, A, name), name, A.chunks, meta=A._meta)
+    signed = map_rows(partial(np.multiply, sign), [kept], width, kept.dtype)
+    return with_chunks(signed, chunks), R * sign[:, None]

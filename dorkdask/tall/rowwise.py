@@ -1,6 +1,6 @@
 """Work on the rows of tall matrices that this process can see, in memory or chunked."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -56,6 +56,26 @@ def inner(A: Tall, B: Tall) -> np.ndarray:
     if type(A) is type(B) is np.ndarray:
         return dense.inner(A, B)
     return sum_rows(dense.inner, A, B, shape=(A.shape[1], B.shape[1]), dtype=np.result_type(A, B))
+
+
+def norm(arrays: Iterable[Any]) -> float:
+    """The Frobenius norm of all these matrices together, in one pass over the chunked ones."""
+    norms, lazy = [], []
+    for A in arrays:
+        if is_chunked(A):
+            lazy.append(A)
+        else:
+            norms.append(_block_norm(A))
+    if lazy:
+        calls = [
+            (_block_norm, chunked.block(A, *at)) for A in lazy for at in np.ndindex(A.numblocks)
+        ]
+        norms.append(compute(chunked.build("norm", calls, lazy, (1,) * len(calls), 1, float)))
+    return dense.norm(np.vstack(norms))
+
+
+def _block_norm(A: np.ndarray) -> np.ndarray:
+    return np.array([[dense.norm(A if A.dtype.kind in "fc" else A.astype(float))]])
 
 
 def hstack(arrays: Sequence[Tall]) -> Tall:

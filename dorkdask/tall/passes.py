@@ -1,0 +1,182 @@
+"""One pass over chunked data: fuse the work on each block, run it, and show its progress.
+
+Dask fuses only chains of tasks. A sweep uses each block of a stored matrix twice, so Dask would
+keep the block as a result of its own, to be scheduled, moved and spilled. Here the read and both
+products are one task, and the block never outlives it.
+"""
+
+import uuid
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask._task_spec import convert_legacy_graph
+from dask.core import flatten, toposort
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import DataNode, GraphNode, Task, TaskRef
+from dask.utils import key_split
+from tqdm.auto import tqdm
+from tqdm.dask import TqdmCallback
+
+Key = Any
+Graph = dict[Key, GraphNode]
+
+_label: ContextVar[str | None] = ContextVar("progress", default=None)
+
+_QUIET_SECONDS = 0.5
+"""A pass that is over sooner draws no bar."""
+
+
+@contextmanager
+def showing_progress(label: str, enabled: bool) -> Iterator[None]:
+    """Draw a bar for each pass over chunked data that takes more than a moment."""
+    token = _label.set(label if enabled else _label.get())
+    try:
+        yield
+    finally:
+        _label.reset(token)
+
+
+def client() -> Any:
+    """The `distributed` client that computations go to, if any."""
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
+def fresh_name(label: str) -> str:
+    """A name for an array that no other array has."""
+    return f"{label}-{uuid.uuid4().hex}"
+
+
+def persist(*arrays: da.Array) -> list[da.Array]:
+    """Compute the arrays together, so that shared inputs are read once, and keep the blocks."""
+    keys = [list(flatten(A.__dask_keys__())) for A in arrays]
+    wanted = set(flatten(keys))
+    whole = HighLevelGraph.merge(*(A.__dask_graph__() for A in arrays))
+    # Blocks that a cluster already holds drop out here, and remain only as dependencies.
+    graph = convert_legacy_graph(dict(whole.cull(wanted)))
+    owner = client()
+    if all(key not in graph or (owner is None and type(graph[key]) is DataNode) for key in wanted):
+        return list(arrays)
+
+    tasks, renamed = fuse(graph, wanted)
+    outputs = [renamed[key] for key in wanted if key in renamed]
+    blocks = dict(zip(outputs, _run(tasks, outputs, owner), strict=True))
+    kept = []
+    for A, own in zip(arrays, keys, strict=True):
+        if own[0] in renamed:
+            layer = {renamed[key]: blocks[renamed[key]] for key in own}
+            A = da.Array(layer, renamed[own[0]][0], A.chunks, meta=A._meta)
+        kept.append(A)
+    return kept
+
+
+def compute(A: da.Array) -> np.ndarray:
+    """The array in memory, which the caller owns."""
+    (A,) = persist(A)
+    keys, held = A.__dask_keys__(), dict(A.__dask_graph__())
+    blocks = {key: held[key] for key in flatten(keys)}
+    if (owner := client()) is not None:
+        blocks = dict(zip(blocks, owner.gather(list(blocks.values())), strict=True))
+
+    def nested(keys: Any) -> Any:
+        if isinstance(keys, list):
+            return [nested(key) for key in keys]
+        return blocks[keys].value if type(blocks[keys]) is DataNode else blocks[keys]
+
+    return np.block(nested(keys)).reshape(A.shape)
+
+
+def detach(A: da.Array) -> da.Array:
+    """Compute `A` and make the scheduler forget how, so that a loop's history does not pile up."""
+    (A,) = persist(A)
+    if (owner := client()) is None or A.name.startswith("state-"):
+        return A
+    from . import wire
+
+    name = fresh_name("state")
+    return da.Array(wire.rename_blocks(owner, A, name), name, A.chunks, meta=A._meta)
+
+
+def _run(tasks: Graph, outputs: list[Key], owner: Any) -> Sequence[Any]:
+    """The values of `outputs`, or their futures on a cluster."""
+    bar = {"desc": _label.get(), "delay": _QUIET_SECONDS, "unit": "task", "leave": False}
+    if owner is None:
+        get = dask.base.get_scheduler(cls=da.Array)
+        with nullcontext() if bar["desc"] is None else TqdmCallback(**bar):
+            return get(tasks, outputs)
+    if bar["desc"] is None:
+        return owner.get(tasks, outputs, sync=False)
+    from distributed import as_completed
+
+    # Only `outputs` are held: every other future is dropped as soon as it has been counted.
+    futures = owner.get(tasks, outputs + list(tasks.keys() - set(outputs)), sync=False)
+    kept, finishing = futures[: len(outputs)], as_completed(futures)
+    del futures
+    for _ in tqdm(finishing, total=len(tasks), **bar):
+        pass
+    return kept
+
+
+def fuse(graph: Graph, wanted: set[Key]) -> tuple[Graph, dict[Key, Key]]:
+    """An equivalent graph of fewer tasks, and the new key of each task that still has its own.
+
+    A task joins the one task that needs it, unless that needs other blocks of the same array too,
+    which should be made in parallel. Keys are new because a scheduler may remember the old ones,
+    fused in another way.
+    """
+    needs = {key: [k for k in node.dependencies if k in graph] for key, node in graph.items()}
+    order = toposort(graph, dependencies=needs)
+    users: dict[Key, set[Key]] = defaultdict(set)
+    blocks: dict[tuple[Key, Key], set[Key]] = defaultdict(set)
+    members: dict[Key, list[tuple[Key, GraphNode]]] = {}
+    for key in reversed(order):
+        root = key
+        if key not in wanted and len(users[key]) == 1:
+            (user,) = users[key]
+            if len(blocks[user, _array(key)]) == 1:
+                root = user
+        members.setdefault(root, []).append((key, graph[key]))
+        for needed in needs[key]:
+            users[needed].add(root)
+            blocks[root, _array(needed)].add(needed)
+
+    names = {name: fresh_name(key_split(name)) for name in set(map(_array, members))}
+    renamed = {
+        key: (names[key[0]], *key[1:]) if type(key) is tuple else names[key] for key in members
+    }
+    tasks: Graph = {}
+    for root, nodes in members.items():
+        steps = _Steps(nodes[::-1])
+        inputs = (TaskRef(renamed.get(key, key)) for key in steps.inputs)
+        tasks[renamed[root]] = Task(renamed[root], steps, *inputs)
+    return tasks, renamed
+
+
+def _array(key: Key) -> Key:
+    return key[0] if type(key) is tuple else key
+
+
+class _Steps:
+    """Tasks to run in order, each result living until its last use."""
+
+    def __init__(self, steps: list[tuple[Key, GraphNode]]) -> None:
+        self.steps = steps
+        self.last_use = {k: key for key, node in steps for k in node.dependencies}
+        self.inputs = list(self.last_use.keys() - {key for key, _ in steps})
+
+    def __call__(self, *inputs: Any) -> Any:
+        known = dict(zip(self.inputs, inputs, strict=True))
+        # Callers look for values that are not finite, and explain them better than a warning.
+        with np.errstate(all="ignore"):
+            for key, node in self.steps:
+                known[key] = node(known)
+                for used in node.dependencies:
+                    if self.last_use[used] == key:
+                        del known[used]
+        return known[key]
