@@ -4,6 +4,7 @@ from importlib.metadata import version
 
 from . import analysis, measures, problems  # noqa: F401 (analysis registers ds.dork)
 from .algebra import LowRank
+from .analysis import decompose
 from .errors import (
     BlowUpError,
     ClusterError,
@@ -75,6 +76,7 @@ __all__ = [
     "Tableau",
     "TruncatedSVD",
     "compress",
+    "decompose",
     "discover_rank",
     "measures",
     "monte_carlo",
