@@ -16,12 +16,10 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import dask.array as da
 import numpy as np
-import xarray as xr
 from threadpoolctl import threadpool_limits
 
-import dorkdask.analysis  # noqa: F401
+from dorkdask.store import Place, Schema, Writer, claimed, open_trajectory
 
 RANK = 15
 
@@ -38,16 +36,18 @@ TASKS = {
 
 
 def write_store(path, points, members, times):
-    modes = np.linalg.qr(np.random.default_rng(0).normal(size=(times, points, RANK))).Q.mT
-    noise = da.random.default_rng(0).normal(
-        1, size=(times, RANK, members), chunks=(1, RANK, min(members // 12 + 1, 2**15))
-    )
-    variables = {
-        "modes": (("time", "mode", "x"), da.from_array(modes, chunks=(1, -1, -1))),
-        "coefficients": (("time", "mode", "member"), noise * 0.5 ** np.arange(RANK)[:, None]),
-    }
+    """Random factors, written as a run would write them."""
+    rng, s = np.random.default_rng(0), 0.5 ** np.arange(RANK)
+    schema = Schema({"x": points}, "member", members, np.dtype(float), {}, rank=RANK)
     coords = {"time": np.arange(float(times)), "member": np.arange(members)}
-    xr.Dataset(variables, coords).to_zarr(path, consolidated=False)
+    with claimed(Place.of(path), overwrite=False) as lock:
+        writer = Writer.create(lock.place, schema, coords)
+        for _ in range(times):
+            Z = s * rng.normal(1, size=(members, RANK))
+            writer.write("modes", np.linalg.qr(rng.normal(size=(points, RANK))).Q)
+            writer.write("coefficients", Z)
+            singular_values = np.linalg.eigvalsh(Z.T @ Z)[::-1] ** 0.5
+            writer.commit({"singular_values": singular_values}, status="finished")
 
 
 def run(path, task, repeats):
@@ -57,7 +57,7 @@ def run(path, task, repeats):
         # Dask already uses every core.
         with threadpool_limits(1):
             start = time.perf_counter()
-            result = TASKS[task](xr.open_zarr(path, consolidated=False)).values
+            result = TASKS[task](open_trajectory(path)).values
             seconds.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return min(seconds), peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024), result
@@ -69,13 +69,13 @@ def in_new_process(function, *args):
 
 
 def speed(path, points, members, times):
-    in_new_process(write_store, path, points, members, times)
+    write_store(path, points, members, times)
     print(f"\n{points:,} points x {members:,} members x {times} times\n")
     print("| Statistic | From the factors (s) | Reducing `field()` (s) | Ratio |")
     print("|---|---|---|---|")
     for task in ("mean", "std"):
-        fast, _, result = in_new_process(run, path, task, 3)
-        slow, _, expected = in_new_process(run, path, f"dense {task}", 1)
+        fast, _, result = run(path, task, 3)
+        slow, _, expected = run(path, f"dense {task}", 1)
         np.testing.assert_allclose(result, expected, atol=1e-12)
         print(f"| `{task}` | {fast:.2f} | {slow:.1f} | {slow / fast:.0f} |", flush=True)
 
@@ -97,10 +97,11 @@ def main():
     only, scale = args.only, args.scale
     print(f"Rank {RANK}, {os.cpu_count()} cores")
     with tempfile.TemporaryDirectory() as folder:
-        if only != "memory":
-            speed(Path(folder, "wide.zarr"), 10_000, round(scale * 100_000), 10)
+        # First, because a new process inherits the peak memory of the one that starts it.
         if only != "speed":
             memory(Path(folder, "million.zarr"), 1_000, round(scale * 1_000_000), 3)
+        if only != "memory":
+            speed(Path(folder, "wide.zarr"), 10_000, round(scale * 100_000), 10)
 
 
 if __name__ == "__main__":

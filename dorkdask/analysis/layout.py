@@ -148,6 +148,8 @@ def read_layout(ds: xr.Dataset) -> Layout:
         layout = _low_rank(ds)
     elif "field" in ds:
         layout = _full_order(ds)
+    elif not ds.data_vars and ds.sizes.get("time") == 0:
+        raise DorkValueError("this run has no snapshot yet; open its store again when it has one")
     else:
         raise DorkTypeError(
             f"ds.dork needs the variables 'modes' and 'coefficients', or 'field', but this dataset "
@@ -182,16 +184,21 @@ def _low_rank(ds: xr.Dataset) -> Layout:
             f"with ds.isel({spread[0]}=condition), or mask with "
             f"ds.assign(modes=ds.modes.where(condition))"
         )
-    # Averaging, interpolating and shifting act on each factor alone, and also on the ranks.
-    if "n_modes" in ds and ds["n_modes"].dtype == np.float64:
+    if "n_modes" in ds and not _are_ranks(ds["n_modes"].variable):
         raise DorkValueError(
-            "'n_modes' is no longer of an integer type, as happens after ds.mean, ds.interp or "
-            "arithmetic, which change the two factors separately and not their product. Apply "
-            "these to ds.dork.field() or to a statistic. If the factors are right, use "
+            "'n_modes' no longer holds ranks, as happens after ds.mean, ds.interp or arithmetic, "
+            "which change the two factors separately and not their product. Apply these to "
+            "ds.dork.field() or to a statistic. If the factors are right, use "
             "ds.drop_vars('n_modes')"
         )
     lazy = modes.chunks is not None or values.chunks is not None
     return Layout(ds, values, modes, stack, own[0] if own else None, rows, lazy)
+
+
+def _are_ranks(n_modes: xr.Variable) -> bool:
+    """An operation on a whole dataset also changes its ranks, which often gives it away."""
+    negated = n_modes.chunks is None and n_modes.size > 0 and bool((n_modes <= 0).all())
+    return n_modes.dtype != np.float64 and not negated
 
 
 def _full_order(ds: xr.Dataset) -> Layout:

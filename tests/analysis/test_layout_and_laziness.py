@@ -142,6 +142,8 @@ def test_unusable_datasets_are_refused():
     ds = low_rank()
     with pytest.raises(DorkTypeError, match="'modes' and 'coefficients', or 'field'"):
         ds[["modes"]].dork.mean()
+    with pytest.raises(DorkValueError, match="no snapshot yet"):
+        xr.Dataset(coords={"time": []}).dork.mean()
     with pytest.raises(DorkValueError, match="empty along 'x'"):
         ds.sel(x=slice(5, 6)).dork.mean()
     for condition in (ds.x > 0.5, ds.rate > 0.5):
@@ -164,7 +166,13 @@ except dorkdask.DorkError as error:
 
 
 @pytest.mark.parametrize(
-    "change", [lambda ds: ds.mean("time"), lambda ds: ds.interp(time=0.05), lambda ds: ds + 273.15]
+    "change",
+    [
+        lambda ds: ds.mean("time"),
+        lambda ds: ds.interp(time=0.05),
+        lambda ds: ds + 273.15,
+        lambda ds: ds - low_rank(seed=1),
+    ],
 )
 def test_operations_that_act_on_each_factor_alone_are_refused(change):
     with pytest.raises(DorkValueError, match="change the two factors separately"):

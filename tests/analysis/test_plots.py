@@ -134,7 +134,8 @@ def test_singular_values_and_rank_follow_a_changing_rank():
     ds = low_rank()
     expected = np.linalg.svd(dense(ds).values, compute_uv=False)[:, :5]
     expected[expected < 1e-10] = np.nan
-    for data in (ds, full_order(ds)):
+    noisy = ds.assign(singular_values=ds.singular_values + 1e-30)
+    for data in (noisy, full_order(ds)):
         ax = data.dork.plot.singular_values()
         assert_allclose(heights(ax).T, expected)
         assert (ax.get_yscale(), ax.get_ylabel()) == ("log", "singular value [m s-1]")
@@ -145,7 +146,7 @@ def test_singular_values_and_rank_follow_a_changing_rank():
 
 def test_error_is_drawn_at_the_times_of_the_reference(ax):
     ds, reference = low_rank(), full_order(low_rank(ranks=(7, 7, 7), seed=1)).isel(time=[1, 2])
-    ds.dork.plot.error(reference, ax=ax)
+    ds.assign(sampling_error=0 * ds.discarded).dork.plot.error(reference, ax=ax)
     measured, best, estimate = ax.lines
     u, v = dense(ds).values[1:], reference.field.values
     error = np.linalg.norm(u - v, axis=(1, 2)) / np.linalg.norm(v, axis=(1, 2))

@@ -14,7 +14,11 @@ from . import canvas
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-ESTIMATES = {"discarded": "discarded so far (estimate)", "sampling_error": "sampling (estimate)"}
+ESTIMATES = {
+    "discarded": "discarded so far (estimate)",
+    "sampling_error": "sampled terms (estimate)",
+}
+_ROUNDING = 1e-14
 
 
 def singular_values(ds: xr.Dataset, ax: Axes | None) -> Axes:
@@ -22,9 +26,10 @@ def singular_values(ds: xr.Dataset, ax: Axes | None) -> Axes:
     layout = read_layout(ds)
     source = ds if "singular_values" in ds else ds.dork.eofs(center=False)
     values = source["singular_values"].reset_coords(drop=True).compute()
-    values = values.where(values > 0)
     if MODE not in values.dims:
         values = values.expand_dims(MODE)
+    # Values that are mere rounding would take up most of a log axis.
+    values = values.where(values > np.finfo(layout.dtype).eps * values.max(MODE))
     if values.size == values.sizes[MODE]:
         ax = canvas.axes(ax)
         numbers = canvas.place(ax.xaxis, values[MODE])
@@ -75,10 +80,10 @@ def error(ds: xr.Dataset, reference: xr.Dataset | None, best: bool, ax: Axes | N
         measured = ds.dork.error(reference, best=best).compute()
         names = {"error": "against the reference", "best_error": "best possible at this rank"}
         curves = {names[name]: measured[name] for name in measured.data_vars}
-    curves |= {text: ds[name].compute() for name, text in ESTIMATES.items() if name in ds}
+    curves |= estimates(ds)
     if not curves:
         raise DorkValueError(
-            "this dataset has no error estimates; give a reference to compare with"
+            "this dataset has no error estimate above rounding; give a reference to compare with"
         )
     ax, x = _over_time(ds, ax)
     for i, (text, curve) in enumerate(curves.items()):
@@ -90,6 +95,13 @@ def error(ds: xr.Dataset, reference: xr.Dataset | None, best: bool, ax: Axes | N
     ax.legend(fontsize="small", frameon=False)
     canvas.title(ax, "Error")
     return ax
+
+
+def estimates(ds: xr.Dataset) -> dict[str, xr.DataArray]:
+    """The run's own error estimates that exceed rounding, by their labels."""
+    saved = {text: ds[name].compute() for name, text in ESTIMATES.items() if name in ds}
+    shown = {text: curve.where(curve > _ROUNDING) for text, curve in saved.items()}
+    return {text: curve for text, curve in shown.items() if curve.notnull().any()}
 
 
 def _over_time(ds: xr.Dataset, ax: Axes | None) -> tuple[Axes, xr.DataArray]:
@@ -108,5 +120,12 @@ def _over_time(ds: xr.Dataset, ax: Axes | None) -> tuple[Axes, xr.DataArray]:
 
 
 def _log_axis(ax: Axes, curves: list[xr.DataArray]) -> None:
-    if any((curve > 0).any() for curve in curves):
+    values = np.concatenate([curve.values.ravel() for curve in curves])
+    logs = np.log10(values[np.isfinite(values) & (values > 0)])
+    if logs.size:
         ax.set_yscale("log")
+        # Whole decades, so that the ticks are powers of ten. Other curves on the axes stay in view.
+        ends = 10.0 ** np.array([np.floor(logs.min()), np.ceil(logs.max())])
+        ax.update_datalim(np.column_stack([ends, ends]), updatex=False)
+        ax.autoscale_view()
+        ax.tick_params(axis="y", which="minor", labelleft=False)

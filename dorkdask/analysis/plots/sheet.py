@@ -14,7 +14,7 @@ from ...errors import DorkValueError
 from ..eofs import available
 from ..layout import Layout, read_layout
 from . import canvas
-from .history import ESTIMATES
+from .history import estimates
 from .panels import Plots
 
 if TYPE_CHECKING:
@@ -124,6 +124,6 @@ def _history_panels(layout: Layout) -> list[Panel]:
     if layout.stack and ds.sizes[layout.stack[0]] > 1:
         if "n_modes" in ds:
             panels.append(plot.rank)
-        if any(name in ds and (ds[name] > 0).any() for name in ESTIMATES):
+        if estimates(ds):
             panels.append(plot.error)
     return panels
