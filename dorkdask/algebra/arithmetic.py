@@ -113,8 +113,8 @@ def call(ufunc: np.ufunc, *values: Any) -> Any:
         if ufunc is np.divide and not isinstance(b, Operator) and b != 0:
             return combination([(a, 1 / b)])
         if ufunc is np.divide and isinstance(b, Outer):
-            vectors = (v if v is None else 1 / v for v in (b.column, b.row))
-            return call(np.multiply, a, Outer(*vectors, rows, columns))
+            column, row = (v if v is None else 1 / v for v in (b.column, b.row))
+            return call(np.multiply, a, Outer(column, row, rows, columns))
         if ufunc is np.negative or ufunc is np.positive:
             return combination([(a, -1 if ufunc is np.negative else 1)])
         if ufunc is np.conjugate:

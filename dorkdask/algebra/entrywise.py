@@ -102,7 +102,7 @@ class Entrywise(Operator):
             for A, B in (self.operands, self.operands[::-1]):
                 opaque = isinstance(B, Matrix) and not isinstance(B.A, np.ndarray)
                 if opaque and (factors := A._thin()) is not None:
-                    return Weighted(*factors, B, self.rows, self.columns)
+                    return Weighted(factors[0], factors[1], B, self.rows, self.columns)
         dtype = self.dtype if self.dtype.kind in "fc" else np.dtype(float)
         # A twin, so that this object and its cached form do not keep each other alive.
         twin = Entrywise(self.function, self.operands, self.rows, self.columns)

@@ -30,7 +30,7 @@ class MemberVector(np.ndarray):
         if function in (np.where, np.clip):
             result = function(*map(_plain, _lazily(self, args)), **kwargs)
             return _member_vector(result, self)
-        return super().__array_function__(function, types, args, kwargs)  # type: ignore[misc]
+        return super().__array_function__(function, types, args, kwargs)
 
 
 def _plain(value: Any) -> Any:

@@ -118,7 +118,7 @@ class Ensemble(Equation):
             )
 
     @cached_property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         """The numbers of points and of members."""
         if self._grid:
             return points_in(self._grid), self._size
@@ -180,7 +180,7 @@ class Ensemble(Equation):
         first, last = columns.start, columns.start + columns.size
         rows, A = Axis(self.shape[0]), self._operator
         if isinstance(A, Factored) and A.shape == self.shape:
-            return Factored(*map(tall.compute, (A._left, A._right[first:last])), rows, columns)
+            return Factored(tall.compute(A._left), tall.compute(A._right[first:last]), rows, columns)
         values = self._values(first, last)
 
         def columns_at(block: slice) -> np.ndarray:

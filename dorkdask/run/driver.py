@@ -61,6 +61,10 @@ class Driver:
         assert place is not None
         return open_trajectory(place.url, storage_options=place.options)
 
+    @property
+    def _locked(self) -> Place | None:
+        return None if self._lock is None else self._lock.place
+
     def _resumable(self, place: Place) -> Root | None:
         """The root of this run's store, once it has a checkpoint."""
         root = existing(place, self.overwrite)
@@ -120,7 +124,7 @@ class Driver:
         return Writer(self._lock.place, root).width if root else self.job.schema(writers).width
 
     def _here(self, root: Root | None) -> Outcome:
-        size, place = self.job.problem.shape[1], self._lock and self._lock.place
+        size, place = self.job.problem.shape[1], self._locked
         estimate.check_memory(self.job, size, None, "the run")
         share = Share(Axis(size), self._width(root, 1), 1, place, root)
         with ExitStack() as stack:
@@ -129,7 +133,7 @@ class Driver:
             return Loop(self.job, share, self.control.confer).run()
 
     def _on(self, cluster: Cluster, root: Root | None) -> Outcome:
-        limits, place = cluster.workers(), self._lock and self._lock.place
+        limits, place = cluster.workers(), self._locked
         writers, size = len(limits), self.job.problem.shape[1]
         width = self._width(root, writers)
         edges = share_edges(size, width, writers)

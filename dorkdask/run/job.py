@@ -36,7 +36,7 @@ class Job:
     def settings(self) -> dict[str, Any]:
         """What determines the result, for the dataset's attributes."""
         problem, schedule = self.problem, self.schedule
-        settings = {
+        settings: dict[str, Any] = {
             "kind": "full-order" if self.rank is None else "low-rank",
             "shape": list(problem.shape),
             "dtype": str(self.dtype),

@@ -81,7 +81,7 @@ class Loop:
         else:
             # A store is replaced only when every initial state is known to be sound.
             self._meet()
-            root = Writer.create(place, schema, job.coordinates()).root if not group.index else None
+            root = Root() if group.index else Writer.create(place, schema, job.coordinates()).root
             self._sink = Writer(place, group.agree(root), count=0)
         self._save(snapshot=True)
 

@@ -87,7 +87,7 @@ def _check_chunks(place: Place, root: Root, n_modes: np.ndarray | None) -> None:
         origin = [0] * len(shape)
         boxes = [(origin, shape)]
         if list(dims[1:2]) == ["mode"]:
-            ranks = [] if n_modes is None else n_modes[: shape[0]]
+            ranks: list[int] = [] if n_modes is None else n_modes.tolist()
             boxes = [([i, *origin[1:]], [1, r, *shape[2:]]) for i, r in enumerate(ranks)]
         for corner, extent in boxes:
             for key, _, _ in covering(chunk, corner, extent):

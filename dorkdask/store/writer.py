@@ -9,7 +9,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import xarray as xr
-import zarr
+from zarr.codecs import Crc32cCodec
+from zarr.storage import MemoryStore
 
 from ..errors import DorkValueError
 from ..tall import Tall
@@ -153,11 +154,11 @@ class Writer:
             return
         earlier = self.count % grid.chunk[0]
         corner = (self.count - earlier, *(0,) * value.ndim)
-        rows = np.zeros((earlier + 1, *(sizes["mode"],) * value.ndim), grid.dtype)
+        rows = np.zeros((earlier + 1, sizes["mode"]) if value.ndim else earlier + 1, grid.dtype)
         if earlier:
             before = grid.read(corner, (earlier, *self.root.arrays[name]["shape"][1:]))
             rows[tuple(map(slice, before.shape))] = before
-        rows[(earlier, *map(slice, value.shape))] = value
+        rows[earlier:][(..., *map(slice, value.shape))] = value
         grid.write(rows, corner)
 
 
@@ -169,8 +170,9 @@ def _template(schema: Schema, coords: Mapping[Any, Any]) -> dict[str, bytes]:
             labels.coords[name] = label.variable.copy(data=label.values.astype(str).astype(object))
     sizes = {"mode": 1, schema.columns: schema.size, **schema.rows}
     snapshots = [labels.sizes.get(schema.along, 0)] if schema.along else []
-    checksum = {"compressors": [zarr.codecs.Crc32cCodec()], "_FillValue": None}
-    data, encoding = {}, {"mode": {"chunks": (512,), **checksum}} if schema.low_rank else {}
+    checksum = {"compressors": [Crc32cCodec()], "_FillValue": None}
+    data: dict[str, Any] = {}
+    encoding: dict[str, Any] = {"mode": {"chunks": (512,), **checksum}} if schema.low_rank else {}
     for name, (dims, dtype) in schema.variables.items():
         shape = [*snapshots, *(sizes[dim] for dim in dims)]
         data[name] = da.empty(shape, dtype=dtype, chunks=-1) if shape else np.zeros((), dtype)
@@ -181,7 +183,7 @@ def _template(schema: Schema, coords: Mapping[Any, Any]) -> dict[str, bytes]:
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             schema.dataset(data, labels.coords).to_zarr(
-                zarr.storage.MemoryStore(files),
+                MemoryStore(files),
                 zarr_format=3,
                 encoding=encoding,
                 consolidated=False,

@@ -63,7 +63,7 @@ class _PostOffice:
 
 def install() -> _PostOffice:
     """Let the worker that runs this task take part in groups."""
-    handlers = get_worker().handlers
+    handlers: Any = get_worker().handlers
     office = handlers.setdefault("dorkdask_accept", _PostOffice().accept).__self__
     handlers["dorkdask_poll"] = office.poll
     return office
@@ -74,7 +74,7 @@ class WorkerLink:
 
     def __init__(self, run: str, addresses: Sequence[str], index: int) -> None:
         self._run, self._addresses, self._index = run, addresses, index
-        self._worker = get_worker()
+        self._worker: Any = get_worker()
         self._task = self._worker.state.tasks.get(self._worker.get_current_task())
         self._loop = self._worker.loop.asyncio_loop
         self._office = install()
