@@ -66,12 +66,12 @@ def _operand(value: Any, rows: Axis, columns: Axis) -> Any:
     raise DorkValueError(f"shape {value.shape} does not match the {m} x {n} matrix{hint}")
 
 
-def broadcast(value: Any, rows: Axis, columns: Axis) -> Operator:
-    """`value` as an operator along these axes, with NumPy's broadcasting."""
+def broadcast(value: Any, rows: Axis, columns: Axis, like: np.dtype) -> Operator:
+    """`value` as an operator along these axes. A number takes the precision of `like`."""
     operand = _operand(value, rows, columns)
     if isinstance(operand, Operator):
         return operand
-    return combination([(Outer(None, None, rows, columns), operand)])
+    return combination([(Outer.ones(rows, columns, like), operand)])
 
 
 def _operands(values: Sequence[Any]) -> tuple[list[Any], Axis, Axis]:
@@ -102,9 +102,10 @@ def call(ufunc: np.ufunc, *values: Any) -> Any:
     if any(A.dtype.kind in "fc" for A in operands if isinstance(A, Operator)):
         if ufunc is np.add or ufunc is np.subtract:
             signs = (1, 1 if ufunc is np.add else -1)
+            like = (a if isinstance(a, Operator) else b).dtype
             return combination(
                 [
-                    (A, c) if isinstance(A, Operator) else (Outer(None, None, rows, columns), c * A)
+                    (A, c) if isinstance(A, Operator) else (Outer.ones(rows, columns, like), c * A)
                     for A, c in zip(operands, signs, strict=True)
                 ]
             )
@@ -198,7 +199,7 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
 
 
 def _constant_like(value: float) -> Callable[..., Operator]:
-    return lambda A, fill_value=value: broadcast(fill_value, A.rows, A.columns)
+    return lambda A, fill_value=value: broadcast(fill_value, A.rows, A.columns, A.dtype)
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {

@@ -59,6 +59,13 @@ class Outer(Operator):
         self.column, self.row, self.rows, self.columns = column, row, rows, columns
         self.dtype = np.result_type(np.float32, *(v.dtype for v in (column, row) if v is not None))
 
+    @classmethod
+    def ones(cls, rows: Axis, columns: Axis, like: np.dtype) -> Outer:
+        """All ones, in the precision of the terms beside it, so that its weight loses no digits."""
+        ones = cls(None, None, rows, columns)
+        ones.dtype = np.dtype(np.float32 if like.char in "fF" else float)
+        return ones
+
     @cached_property
     def _factored(self) -> Factored:
         L, R = (
@@ -207,7 +214,7 @@ def combination(weighted: Sequence[tuple[Operator, complex]]) -> Operator:
                 terms[term] = terms.get(term, 0) + c * weight
         else:
             terms[A] = terms.get(A, 0) + c
-    terms = {A: c for A, c in terms.items() if c != 0} or {Outer(None, None, rows, columns): 0}
+    terms = {A: c for A, c in terms.items() if c != 0} or {Outer.ones(rows, columns, dtype): 0}
     if len(terms) == 1:
         ((A, c),) = terms.items()
         if c == 1 and (A.rows, A.columns, A.dtype) == (rows, columns, dtype):

@@ -52,7 +52,7 @@ class Polynomial:
                 if math.prod(product.ranks) > 2**22:
                     raise NotPolynomial
             else:
-                product = term.bases[0] if term.bases else Outer(None, None, rows, columns)
+                product = (term.bases or [Outer.ones(rows, columns, expression.dtype)])[0]
             key = (tuple(map(id, term.columns)), tuple(map(id, term.rows)))
             by_scaling.setdefault(key, (term, []))[1].append((product, term.weight))
         parts = []

@@ -69,7 +69,7 @@ class FullOrderFlow(Flow):
         value = _value(self._rhs, t, X)
         if type(value) is np.ndarray and value.shape == X.shape:
             return value
-        return _conformed(value, *map(Axis, X.shape)).to_dense()
+        return _conformed(value, Axis(len(X)), Axis(X.shape[1]), X.dtype).to_dense()
 
 
 class LowRankFlow(Flow):
@@ -139,7 +139,7 @@ def evaluated(rhs: Rhs | None, t: float, X: LowRank) -> Operator:
         if (better := advice.reinterpret(error)) is None:
             raise
         raise better from error
-    return _conformed(value, X.rows, X.columns)
+    return _conformed(value, X.rows, X.columns, X.dtype)
 
 
 def _value(rhs: Rhs | None, t: float, X: State) -> Any:
@@ -149,12 +149,14 @@ def _value(rhs: Rhs | None, t: float, X: State) -> Any:
     return value
 
 
-def _conformed(value: Any, rows: Axis, columns: Axis) -> Operator:
+def _conformed(value: Any, rows: Axis, columns: Axis, dtype: np.dtype) -> Operator:
     """What `rhs` returned, as an operator that is laid out like the state."""
     try:
-        F = broadcast(value, rows, columns)
+        F = broadcast(value, rows, columns, dtype)
     except DorkValueError as error:
         raise DorkValueError(f"rhs returned the wrong shape: {error}") from None
+    except DorkTypeError as error:
+        raise DorkTypeError(f"rhs returned no matrix ({error}); {advice.GENERAL}") from None
     if F.rows is rows and F.columns is columns:
         return F
-    return combination([(broadcast(0.0, rows, columns), 1), (F, 1)])
+    return combination([(broadcast(0.0, rows, columns, dtype), 1), (F, 1)])

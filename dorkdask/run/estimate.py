@@ -53,7 +53,7 @@ def check_room(job: Job, place: Place | None, step: int) -> None:
     needed = count * _snapshot_bytes(job)
     if place is None:
         operator = job.problem._operator
-        if isinstance(job.problem, Ensemble) or not (operator and operator.rows.chunks):
+        if operator is None or not (operator.rows.chunks or operator.columns.chunks):
             remedy = "give a store, or save less often"
             checks.fits_memory(f"a result of {count} snapshots", 2 * needed, remedy)
         return

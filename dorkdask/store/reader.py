@@ -1,6 +1,7 @@
 """Open a store, and make sure that it is whole."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -59,12 +60,16 @@ def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = N
             source: Any = zarr.storage.LocalStore(place.url, read_only=True)
         else:
             source = zarr.storage.FsspecStore.from_url(place.url, dict(place.options), True)
-        ds = xr.open_zarr(source, chunks=None, consolidated=bool(root.arrays))
+        opened = partial(xr.open_zarr, source, chunks=None, consolidated=bool(root.arrays))
+        try:
+            ds = opened()
+        except (ValueError, OverflowError):  # such as "months since", which decompose passes on
+            ds = opened(decode_times=False)
         for name, variable in ds.variables.items():
             if name in LARGE:
                 variable.data = _lazy(place, str(name), variable)
-            else:
-                variable.load()
+            elif variable.load().dtype.byteorder == "<" and name not in ds.indexes:
+                variable.data = variable.values.astype(variable.dtype.newbyteorder("="))
     except Exception as error:
         if original:
             _check_chunks(place, root, None)
@@ -102,12 +107,16 @@ class _Checked:
 
     def __init__(self, place: Place, name: str, variable: xr.Variable) -> None:
         self._place, self._name, self._variable = place, name, variable.copy(deep=False)
-        self.shape, self.dtype, self.ndim = variable.shape, variable.dtype, variable.ndim
+        self.shape, self.dtype, self.ndim = (
+            variable.shape,
+            variable.dtype.newbyteorder("="),
+            variable.ndim,
+        )
 
     def __getitem__(self, key: Any) -> np.ndarray:
         with self._place.trying("read"):
             try:
-                return self._variable[key].values
+                return self._variable[key].values.view(self.dtype)
             except ValueError as error:
                 raise damaged(self._place, f"a chunk of {self._name} fails its checksum") from error
 
@@ -119,5 +128,5 @@ def _lazy(place: Place, name: str, variable: xr.Variable) -> da.Array:
         chunks=variable.encoding["chunks"],
         name=False,
         fancy=False,
-        meta=np.empty((0,) * variable.ndim, variable.dtype),
+        meta=np.empty((0,) * variable.ndim, variable.dtype.newbyteorder("=")),
     )
