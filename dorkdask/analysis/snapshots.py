@@ -40,6 +40,8 @@ def snapshot(ds: xr.Dataset, time: Any = None) -> xr.Dataset:
             return ds
         raise DorkValueError(f"time={time!r} cannot be used, as there is one snapshot; omit it")
     saved = ds[name]
+    if name not in ds.coords:  # Titles then say which snapshot this is.
+        ds = ds.assign_coords({name: saved})
     if time is None:
         return ds.isel(dict.fromkeys(saved.dims, -1))
     if isinstance(time, xr.DataArray):

@@ -57,8 +57,9 @@ def test_band(make, ax):
 
 
 def test_bands_at_several_times_differ_in_colour_and_in_dashes(ax):
-    ds = low_rank()
+    ds = low_rank().assign_coords(depth=5)
     ds.dork.plot.band([0, 0.2], ax=ax)
+    assert ax.get_title().endswith("depth = 5")
     assert_allclose(heights(ax), dense(ds).mean("member")[[0, 2]], atol=1e-12)
     assert [text.get_text() for text in ax.get_legend().texts] == ["time = 0 s", "time = 0.2 s"]
     first, second = ax.lines
@@ -165,6 +166,14 @@ def test_dates_and_dollars_can_be_rendered(calendar, ax):
     ds.dork.plot.map("mean", ax=ax).figure.savefig(io.BytesIO(), dpi=20)
     assert_allclose(colours(ax)[0], dense(ds).mean("member"), atol=1e-12)
     assert ds.dork.plot.members("2000-01-02").get_title().endswith("time = 2000-01-02")
+
+
+def test_lead_times_are_drawn_in_hours_and_unlabelled_snapshots_by_position():
+    ds = low_rank().assign_coords(time=np.array([0, 30, 180], "timedelta64[m]"))
+    ax = ds.dork.plot.rank()
+    assert_allclose(ax.lines[0].get_xdata(), [0, 0.5, 3])
+    assert ax.get_xlabel() == "time [h]"
+    assert ds.drop_vars("time").dork.plot.members(1).get_title().endswith("time = 1")
 
 
 HISTORY = ["Singular values", "Rank", "Error"]

@@ -1,4 +1,4 @@
-"""The accessor on what `solve` and `monte_carlo` write."""
+"""The accessor on what `solve`, `monte_carlo` and `decompose` write."""
 
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import dorkdask as dk
 from dorkdask.analysis import field
-from tests.analysis.synthetic_runs import assert_same, dense
+from tests.analysis.synthetic_runs import assert_same, dense, low_rank
 
 KPP = replace(dk.problems.fisher_kpp(points=40, members=30), t_span=(0, 4), attrs={"units": "kg"})
 STEPS = {"integrator": dk.IMEX(2), "dt": 0.1, "save_every": 2}
@@ -107,3 +107,17 @@ def test_the_overview_of_a_matrix_problem_shows_the_matrix():
     figure = ds.dork.plot.overview()
     u = dense(ds).isel(time=-1).transpose("y", "x")
     assert_allclose(figure.axes[2].collections[0].get_array(), u, atol=1e-12)
+
+
+@pytest.mark.parametrize("along", [None, "lead"])
+def test_statistics_of_decomposed_data_are_those_of_the_data(along, tmp_path):
+    u = dense(low_rank({"lat": 4, "lon": 5}, members=12, masked=True)).drop_vars("rate")
+    u = u.rename(time="lead", member="time").assign_coords(time=xr.date_range("2000", periods=12))
+    u = u if along else u.isel(lead=1)
+    ds = dk.decompose(u, columns="time", along=along, tol=1e-10, store=tmp_path / "out.zarr")
+    assert_same(ds.dork.field(), u)
+    assert_same(ds.dork.std(), u.std("time", skipna=False))
+    assert ds.dork.std().attrs["units"] == "m s-1"
+    assert ds.dork.error(u.to_dataset(name="field")).error.max() < 1e-10
+    spread = ds.dork.plot.overview().axes[2].collections[0].get_array().filled(np.nan)
+    assert_allclose(spread, (u.isel(lead=-1) if along else u).std("time", skipna=False))

@@ -78,10 +78,19 @@ def title(ax: Axes, *parts: str) -> None:
     ax.set_title(textwrap.fill(", ".join(filter(None, parts)), 46), fontsize="medium")
 
 
+def legend(ax: Axes, **kwargs: Any) -> None:
+    """A legend that stays readable on top of curves."""
+    ax.legend(fontsize="small", edgecolor="none", **kwargs)
+
+
 def place(axis: Axis, coordinate: xr.DataArray) -> np.ndarray:
     """Label an axis with a coordinate, and return where its values lie on that axis."""
     from matplotlib import dates, ticker
 
+    if coordinate.dtype.kind == "m":
+        hours = coordinate.values / np.timedelta64(1, "h")
+        attrs = coordinate.attrs | {"units": "h"}
+        coordinate = xr.DataArray(hours, name=coordinate.name, attrs=attrs)
     axis.set_label_text(caption_of(coordinate))
     values, kind = coordinate.values, coordinate.dtype.kind
     if kind in "iufM" and ((values[1:] > values[:-1]).all() or (values[1:] < values[:-1]).all()):

@@ -92,7 +92,7 @@ def error(ds: xr.Dataset, reference: xr.Dataset | None, best: bool, ax: Axes | N
         ax.plot(at, curve.where(curve > 0), label=text, marker=".", **canvas.style(i))
     _log_axis(ax, list(curves.values()))
     ax.set_ylabel("relative error")
-    ax.legend(fontsize="small", frameon=False)
+    canvas.legend(ax)
     canvas.title(ax, "Error")
     return ax
 

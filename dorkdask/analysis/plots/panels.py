@@ -61,18 +61,18 @@ class Plots:
             raise DorkValueError("time is an empty list; give at least one saved time")
         curves = [_curve(_real_part(self._ds), at) for at in (time if np.ndim(time) else [time])]
         results = [dask.compute(ds.dork.mean(), ds.dork.quantile(q)) for ds, _ in curves]
-        ax = canvas.axes(ax)
+        ax, along = canvas.axes(ax), along_name(self._ds)
         for i, ((ds, dim), (mean, bounds)) in enumerate(zip(curves, results, strict=True)):
             x, style = canvas.place(ax.xaxis, ds[dim]), canvas.style(i)
             ax.fill_between(x, *bounds.values, color=style["color"], alpha=0.25, linewidth=0)
-            ax.plot(x, mean.values, label=_where(ds), **style)
+            ax.plot(x, mean.values, label=canvas.where(ds, [along]), **style)
         layout = read_layout(ds)
         ax.set_ylabel(canvas.caption(layout.long_name, layout.units))
         several = len(curves) > 1
         span = f"Mean and {100 * q[0]:g}–{100 * q[1]:g}% of {_counted(layout)}"
-        canvas.title(ax, span, "" if several else _where(ds))
+        canvas.title(ax, span, _where(self._ds if several else ds))
         if several:
-            ax.legend(fontsize="small", frameon=False)
+            canvas.legend(ax)
         return ax
 
     def members(self, time: Any = None, *, count: int = 20, ax: Axes | None = None) -> Axes:
@@ -88,7 +88,7 @@ class Plots:
         lines[0].set_label(canvas.plain(f"one {layout.columns}"))
         ax.plot(x, ds.dork.mean().values, color="black", label="mean")
         ax.set_ylabel(canvas.caption(layout.long_name, layout.units))
-        ax.legend(fontsize="small", frameon=False)
+        canvas.legend(ax)
         canvas.title(ax, f"{chosen.size} of {_counted(layout)}", _where(ds))
         return ax
 
@@ -133,7 +133,7 @@ class Plots:
         # Modes fill the axes, so the legend needs room of its own.
         low, high = ax.get_ylim()
         ax.set_ylim(low, high + 0.1 * math.ceil(len(ax.lines) / 2) * (high - low))
-        ax.legend(fontsize="small", frameon=False, ncols=2, loc="upper right")
+        canvas.legend(ax, ncols=2, loc="upper right")
         canvas.title(ax, "EOFs" if center else "Leading modes", _where(ds))
         return ax
 
