@@ -66,12 +66,12 @@ def _operand(value: Any, rows: Axis, columns: Axis) -> Any:
     raise DorkValueError(f"shape {value.shape} does not match the {m} x {n} matrix{hint}")
 
 
-def broadcast(value: Any, rows: Axis, columns: Axis, like: np.dtype) -> Operator:
+def broadcast(value: Any, rows: Axis, columns: Axis, like: Any = float) -> Operator:
     """`value` as an operator along these axes. A number takes the precision of `like`."""
     operand = _operand(value, rows, columns)
     if isinstance(operand, Operator):
         return operand
-    return combination([(Outer.ones(rows, columns, like), operand)])
+    return combination([(Outer.ones(rows, columns, np.dtype(like)), operand)])
 
 
 def _operands(values: Sequence[Any]) -> tuple[list[Any], Axis, Axis]:

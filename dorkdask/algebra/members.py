@@ -51,6 +51,6 @@ def _lazily(vector: MemberVector, inputs: Any) -> Any:
         if isinstance(A, Operator):
             break
         if type(A) is np.ndarray and A.ndim == 2 and A.shape[1] == 1 and len(A) > 1:
-            inputs[i] = arithmetic.broadcast(A, Axis(len(A)), Axis(vector.size), A.dtype)
+            inputs[i] = arithmetic.broadcast(A, Axis(len(A)), Axis(vector.size))
             break
     return inputs

@@ -66,11 +66,18 @@ def missed(F: Operator, approximation: Operator, key: Sequence[int]) -> Factored
         np.sort(random.choice(axis.total, min(_CHECKED, axis.total), replace=False))
         for axis in (rows, columns)
     )
-    J = np.union1d(J, columns.pivots(columns.qr(_rows(E, I))[0]))
-    Q = columns.group.agree(rows.qr(_columns(E, J))[0])
+    J = np.union1d(J, columns.pivots(_span(_rows(E, I), columns, columns)))
+    Q = columns.group.agree(_span(_columns(E, J), rows, columns))
     I = columns.group.agree(rows.pivots(Q))
     L = tall.keep(tall.times(Q, np.linalg.inv(rows.take(Q, I))))
     return Factored(L, _rows(E, I), rows, columns)
+
+
+def _span(A: Tall, axis: Axis, shared: Axis) -> Tall:
+    """A basis of `A`, without directions that rounding would choose differently on each layout."""
+    Q, R = axis.qr(A)
+    W, s, _ = dense.svd(R)
+    return tall.keep(tall.times(Q, shared.group.agree(W[:, : max(sum(s > 1e-5 * s[0]), 1)])))
 
 
 def _rows(F: Operator, I: np.ndarray) -> Tall:

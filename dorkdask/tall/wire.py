@@ -172,7 +172,8 @@ def packed(error: BaseException) -> Any:
 
     A task that raised it would have the worker log its arguments, which may hold credentials.
     """
-    return error_message(error)
+    # Only a connection would unwrap the parts that are marked for pickling.
+    return {name: getattr(part, "data", part) for name, part in error_message(error).items()}
 
 
 def unpacked(message: Any) -> BaseException:
@@ -182,10 +183,10 @@ def unpacked(message: Any) -> BaseException:
     return error.with_traceback(traceback)
 
 
-def rename_blocks(client: Client, A: da.Array, name: str) -> dict[Any, Future]:
+def rename_blocks(client: Client, A: da.Array, name: str, span: str) -> dict[Any, Future]:
     """Give the computed blocks of `A` new keys that have no history, without moving them.
 
-    This is what scattering does, less the transfer.
+    This is what scattering does, less the transfer. The scheduler's `span` loses its old records.
     """
     futures = futures_of(A)
     wait(futures)
@@ -201,7 +202,16 @@ def rename_blocks(client: Client, A: da.Array, name: str) -> dict[Any, Future]:
         raise ClusterError("a worker that held part of the state was lost; resume the run")
     renamed = {key: Future(key, client) for key in who_has}
     client.sync(client.scheduler.update_data, who_has=who_has, nbytes=nbytes, client=client.id)
+    client.run_on_scheduler(_trim_span, span)
     return renamed
+
+
+def _trim_span(span_id: str, dask_scheduler: Any) -> None:
+    """A span keeps a record of every graph and task group, even after their tasks are forgotten."""
+    spans = getattr(dask_scheduler.extensions.get("spans"), "spans", {})
+    if (span := spans.get(span_id)) is not None:
+        live = {group for group in span.groups if group.name in dask_scheduler.task_groups}
+        span.groups, span._metadata = live or span.groups, None
 
 
 async def _alias(keys: Sequence[Any], name: str, dask_worker: Any) -> list[tuple[Any, int]]:
