@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint deploy-check
 
 demo: $(VENV)/.demo
 	$(BIN)/dorkdask run fisher-kpp --members 20000 --workers 2 -o demo.zarr --overwrite
@@ -14,6 +14,10 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Needs root and system packages; see deploy/README.md.
+deploy-check: $(VENV)/.deploy
+	deploy/slurm/single-node.sh $(BIN)/python -m pytest -q deploy/checks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,87 @@
+"""Each check works in a folder that looks like the top of the repository to a README."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import dorkdask as dk
+
+DEPLOY = Path(__file__).parents[1]
+
+
+class Shell:
+    """Runs commands as a user who has followed the README on TLS."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        for name in ("deploy", "examples"):
+            (folder / name).symlink_to(DEPLOY.parent / name)
+        self.environment = os.environ | {
+            "HOME": str(folder),
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+            "DORKDASK_INTERFACE": "lo",
+            "OMPI_ALLOW_RUN_AS_ROOT": "1",
+            "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+            "OMPI_MCA_rmaps_base_oversubscribe": "1",
+            "OMPI_MCA_oob_tcp_if_include": "lo",
+        }
+        setup = self.readme("tls")[0] + 'echo "$DASK_CONFIG"'
+        self.environment["DASK_CONFIG"] = self(setup).strip()
+
+    @staticmethod
+    def readme(recipe):
+        text = (DEPLOY / recipe / "README.md").read_text()
+        return re.findall(r"^```sh\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+    def __call__(self, script, code=0):
+        done = subprocess.run(
+            ["bash", "-ec", script],
+            cwd=self.folder,
+            env=self.environment,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        assert done.returncode == code, done.stdout
+        assert "Traceback" not in done.stdout, done.stdout
+        return done.stdout
+
+
+@pytest.fixture
+def own_slurm():
+    """Keeps the checks from submitting to a site's real queue, or listening on its network."""
+    conf = Path(os.environ.get("SLURM_CONF", ""))
+    if not (conf.is_file() and conf.read_text().startswith("ClusterName=throwaway\n")):
+        pytest.fail("run this through `make deploy-check`, which starts a SLURM of its own")
+
+
+@pytest.fixture
+def shell(tmp_path):
+    return Shell(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def assert_unbroken(tmp_path_factory):
+    """Compares a store with the example's run in one process."""
+    shell = Shell(tmp_path_factory.mktemp("reference"))
+    shell("dorkdask run examples/saturating/run.toml -o plume.zarr")
+    expected = dk.open_trajectory(shell.folder / "plume.zarr")
+
+    def field(ds):
+        return xr.dot(ds.modes, ds.coefficients, dim="mode").values
+
+    def compare(store):
+        actual = dk.open_trajectory(store)
+        assert actual.attrs["dorkdask_status"] == "finished"
+        np.testing.assert_array_equal(actual.time, expected.time)
+        error = np.linalg.norm(field(actual) - field(expected))
+        assert error <= 1e-9 * np.linalg.norm(field(expected))
+
+    return compare

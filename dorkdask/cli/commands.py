@@ -1,0 +1,215 @@
+"""The commands and their flags."""
+
+import importlib.util
+import logging
+import time
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import click
+
+import dorkdask as dk
+
+from ..errors import DorkValueError
+from .cases import CASES
+from .cluster import connected
+from .datafile import open_variable
+from .model import blamed
+from .options import Count, Duration, Real
+from .plan import plan_for, settings_for
+from .reporting import reported
+from .runfile import ModelReference
+from .summary import summary
+
+logger = logging.getLogger("dorkdask")
+
+_POSITIVE = Real(positive=True)
+
+_store = click.option(
+    "-o", "--output", required=True, metavar="STORE", help="Zarr store: a path or an fsspec URL."
+)
+_rank = click.option("--rank", type=Count(), metavar="R", help="Keep this many modes.")
+_tol = click.option(
+    "--tol", type=_POSITIVE, metavar="E", help="Choose the rank for this relative error."
+)
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace an existing dorkdask store.")
+_quiet = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="dorkdask", message="%(package)s %(version)s")
+@click.option("--debug", is_flag=True, help="Show tracebacks and Dask's own log.")
+@click.pass_context
+def main(context: click.Context, debug: bool) -> None:
+    """Dynamical low-rank approximation on Dask, saved as xarray datasets in Zarr."""
+    context.obj = debug
+
+
+@main.command(epilog="\b\nBuilt-in cases:\n  " + ", ".join(CASES))
+@click.argument("target", metavar="CASE|RUN.toml")
+@_store
+@click.option("--points", type=Count(), metavar="N", help="Size of the grid.")
+@click.option("--members", type=Count(), metavar="N", help="Size of the ensemble.")
+@click.option("--seed", type=Count(least=0), metavar="N", help="Seed of the random parameters.")
+@click.option(
+    "--parameters",
+    type=click.Path(path_type=Path),
+    metavar="TABLE.csv",
+    help="Parameter values, one row for each member.",
+)
+@click.option("--dt", type=_POSITIVE, metavar="DT", help="Time step.")
+@click.option("--end", type=Real(positive=False), metavar="T", help="Model time at which to end.")
+@click.option("--save-every", type=_POSITIVE, metavar="T", help="Model time between snapshots.")
+@_rank
+@_tol
+@click.option("--full-order", is_flag=True, help="Compute every member in full, as a reference.")
+@click.option(
+    "--workers",
+    type=Count(least=0),
+    metavar="N",
+    help="Start N workers here; with --scheduler, wait for N.",
+)
+@click.option("--scheduler", metavar="ADDRESS|FILE", help="Run on an existing Dask cluster.")
+@click.option(
+    "--wait",
+    type=Duration(),
+    help="Time for that cluster to appear.  [default: 10s; 10m with --workers]",
+)
+@click.option("--walltime", type=Duration(), help="Stop at a checkpoint after this long.")
+@click.option(
+    "--checkpoint-every", type=Duration(), help="Time between checkpoints.  [default: 5m]"
+)
+@click.option("--resume", is_flag=True, help="Continue the store's run, or start it.")
+@_overwrite
+@_quiet
+@click.pass_obj
+def run(
+    debug: bool,
+    target: str,
+    output: str,
+    full_order: bool,
+    workers: int | None,
+    scheduler: str | None,
+    wait: float | None,
+    walltime: float | None,
+    checkpoint_every: float | None,
+    resume: bool,
+    overwrite: bool,
+    quiet: bool,
+    **flags: Any,
+) -> None:
+    """Integrate a built-in case or a run file into a store.
+
+    Flags override the run file. A run file that names a model runs that Python code.
+
+    Ctrl-C, SIGTERM and --walltime stop at a checkpoint, with exit code 75.
+    """
+    started = time.monotonic()
+    if flags["rank"] and flags["tol"]:
+        raise click.UsageError("--rank and --tol both choose the rank; give one")
+    if resume and overwrite:
+        raise click.UsageError("--resume keeps the store and --overwrite replaces it; give one")
+    if wait is not None and scheduler is None:
+        raise click.UsageError("--wait is the time for a cluster to appear; add --scheduler")
+    with reported(debug=debug, quiet=quiet):
+        if full_order and (flags["rank"] or flags["tol"]):
+            logger.warning("--rank and --tol have no effect with --full-order")
+        settings = settings_for(target, flags)
+        model = settings.problem
+        with blamed(model) if isinstance(model, ModelReference) else nullcontext():
+            plan = plan_for(settings, full_order=full_order)
+            with connected(workers, scheduler, wait) as client:
+                if walltime is not None:
+                    # A queue's clock also runs while the model loads and the workers start.
+                    walltime = max(walltime - (time.monotonic() - started), 1e-3)
+                dataset = plan.run(
+                    store=output,
+                    client=client,
+                    resume=resume,
+                    overwrite=overwrite,
+                    progress=not quiet,
+                    walltime=walltime,
+                    checkpoint_every=checkpoint_every,
+                )
+        if not quiet:
+            click.echo(summary(dataset, output, seconds=time.monotonic() - started))
+
+
+@main.command()
+@click.argument("file")
+@_store
+@click.option("--var", metavar="NAME", help="The variable, if the file has several.")
+@click.option("--columns", required=True, metavar="DIM", help="The dimension of the columns.")
+@click.option("--along", metavar="DIM", help="Factor anew at each step of this dimension.")
+@_rank
+@_tol
+@_overwrite
+@_quiet
+@click.pass_obj
+def decompose(
+    debug: bool, file: str, output: str, var: str | None, quiet: bool, **keywords: Any
+) -> None:
+    """Factor a variable of a NetCDF, Zarr or .npy file into a store.
+
+    The dimensions of a two-dimensional .npy file are named row and column.
+    """
+    started = time.monotonic()
+    if (keywords["rank"] is None) == (keywords["tol"] is None):
+        raise click.UsageError("give either --rank or --tol")
+    with reported(debug=debug, quiet=quiet):
+        if "://" not in file + output and Path(file).resolve().is_relative_to(
+            Path(output).resolve()
+        ):
+            raise DorkValueError(f"the output {output} would replace the input; choose another")
+        data = open_variable(file, var)
+        dataset = dk.decompose(data, store=output, progress=not quiet, **keywords)
+        if not quiet:
+            click.echo(summary(dataset, output, seconds=time.monotonic() - started))
+
+
+@main.command()
+@click.argument("store")
+@click.pass_obj
+def info(debug: bool, store: str) -> None:
+    """Summarise a store, also while its run goes on."""
+    with reported(debug=debug):
+        click.echo(summary(dk.open_trajectory(store), store))
+
+
+@main.command()
+@click.argument("store")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=click.Path(dir_okay=False, path_type=Path),
+    metavar="FIGURE",
+    help="Picture to write: .png, .pdf or .svg.",
+)
+@click.pass_obj
+def plot(debug: bool, store: str, output: Path) -> None:
+    """Draw an overview sheet of a store."""
+    with reported(debug=debug):
+        if importlib.util.find_spec("matplotlib") is None:
+            raise DorkValueError("plotting needs Matplotlib; run: pip install matplotlib")
+        import matplotlib
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        formats = sorted(FigureCanvasBase.get_supported_filetypes())
+        if output.suffix[1:].lower() not in formats:
+            raise DorkValueError(
+                f"{output} is not the name of a picture; end it in one of: .{', .'.join(formats)}"
+            )
+        if not output.parent.is_dir():
+            raise DorkValueError(f"the folder {output.parent} does not exist; create it first")
+        matplotlib.use("agg")
+        from ..analysis.plots import overview
+
+        figure = overview(dk.open_trajectory(store))
+        try:
+            figure.savefig(output, dpi=150)
+        except OSError as error:
+            raise DorkValueError(
+                f"cannot write {output}: {error.strerror}; choose another place"
+            ) from error

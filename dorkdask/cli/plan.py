@@ -1,0 +1,186 @@
+"""From a run's settings to the arguments of ``solve`` and ``monte_carlo``."""
+
+import dataclasses
+import inspect
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+import dorkdask as dk
+
+from ..errors import DorkTypeError, DorkValueError
+from .cases import CASES, Case
+from .methods import integrator_from, rank_rule_from
+from .model import loaded
+from .runfile import ModelReference, Settings, read_run_file
+from .spelling import unknown
+from .table import read_table
+
+logger = logging.getLogger("dorkdask")
+
+
+def settings_for(target: str, flags: dict[str, Any]) -> Settings:
+    """The settings of a built-in case or a run file, overridden by the flags that were given."""
+    path = Path(target)
+    if target in CASES:
+        settings = Settings(target)
+    elif path.suffix.lower() == ".py" or ".py:" in target:
+        raise DorkValueError(
+            f'{target} is a model, and needs a run file; write problem = "{path.stem}.py:NAME", '
+            "dt and rank or tol in a .toml file, and run that"
+        )
+    elif path.suffix or len(path.parts) > 1 or (path.exists() and not path.is_dir()):
+        settings = read_run_file(path)
+    else:
+        raise DorkValueError(f"{unknown('case', target, CASES)}, or the path of a run file")
+    given = {key: value for key, value in flags.items() if value is not None}
+    if "rank" in given:
+        given["tol"] = None
+    elif "tol" in given and isinstance(settings.rank, dict):
+        given["rank"] = settings.rank | {"tol": given.pop("tol")}
+    elif "tol" in given:
+        given["rank"] = None
+    return dataclasses.replace(settings, **given)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What to compute. ``low_rank`` holds the keywords of ``solve``, or None for full order."""
+
+    problem: Any
+    integrator: Any
+    dt: float
+    save_every: float | None
+    low_rank: dict[str, Any] | None
+
+    def run(self, **where: Any) -> xr.Dataset:
+        steps: dict[str, Any] = {"dt": self.dt, "save_every": self.save_every}
+        if self.low_rank is None:
+            return dk.monte_carlo(self.problem, self.integrator, **steps, **where)
+        return dk.solve(self.problem, self.integrator, **steps, **self.low_rank, **where)
+
+
+def plan_for(settings: Settings, *, full_order: bool) -> Plan:
+    """Build the problem and its methods. This runs the user's model file, if there is one."""
+    integrator = None if settings.integrator is None else integrator_from(settings.integrator)
+    rank = rank_rule_from(settings.rank) if isinstance(settings.rank, dict) else settings.rank
+    dt, save_every, tol = settings.dt, settings.save_every, settings.tol
+    if isinstance(settings.problem, ModelReference):
+        if dt is None:
+            raise DorkValueError("the time step is missing; set dt in the run file, or give --dt")
+        if rank is None and tol is None and not full_order:
+            raise DorkValueError(
+                "the rank is missing; set rank or tol in the run file, or give --rank or --tol"
+            )
+        with loaded(settings.problem) as model:
+            problem = _problem(model, settings)
+    else:
+        if settings.problem not in CASES:
+            raise DorkValueError(
+                f'{unknown("case", settings.problem, CASES)}, or your own "model.py:name"'
+            )
+        case = CASES[settings.problem]
+        problem = _problem(case.build, settings)
+        integrator = integrator or case.integrator
+        dt = dt or case.dt
+        save_every = save_every or _whole_steps(case, dt)
+        if rank is None and tol is None:
+            rank, tol = case.rank and min(case.rank, *problem.shape), case.tol
+    low_rank = {"rank": rank, "tol": tol, "nonlinear": settings.nonlinear or "auto"}
+    return Plan(problem, integrator, dt, save_every, None if full_order else low_rank)
+
+
+def _whole_steps(case: Case, dt: float) -> float:
+    """The case's saving interval, or the nearest one that the user's own ``dt`` divides."""
+    interval = max(1, round(case.save_every / dt, 0)) * dt
+    return case.save_every if math.isclose(interval, case.save_every, rel_tol=1e-12) else interval
+
+
+def _problem(model: Any, settings: Settings) -> Any:
+    unused = {
+        key: value
+        for key in ("points", "members", "seed")
+        if (value := getattr(settings, key)) is not None
+    }
+    if callable(model):
+        problem = _call(model, unused, settings)
+    elif settings.arguments:
+        raise DorkValueError(
+            f"[arguments] go to a function, and {settings.problem} is none; remove the table, "
+            "or name a function that returns the problem"
+        )
+    else:
+        problem = model
+    if not isinstance(problem, dk.Problem | dk.Ensemble):
+        raise DorkTypeError(
+            f"{settings.problem} gives a {type(problem).__name__}; name a dorkdask Problem or "
+            "Ensemble, or a function that returns one"
+        )
+    changes: dict[str, Any] = {}
+    if isinstance(problem, dk.Ensemble):
+        if "members" in unused:
+            changes["size"] = unused.pop("members")
+        if "seed" in unused:
+            changes["seed"] = unused.pop("seed")
+        if settings.parameters is not None:
+            changes |= _tabulated(problem, settings.parameters, settings.members)
+    elif settings.parameters is not None:
+        raise DorkValueError(f"{settings.problem} is not an ensemble; remove the parameter table")
+    for key in unused:
+        raise DorkValueError(
+            f"{settings.problem} has no setting {key!r}; remove --{key}, or {key} in the run file"
+        )
+    if settings.end is not None:
+        start = problem.t_span[0]
+        if settings.end <= start:
+            raise DorkValueError(
+                f"end = {settings.end:g} is not after the start; use end > {start:g}"
+            )
+        changes["t_span"] = (start, settings.end)
+    return dataclasses.replace(problem, **changes) if changes else problem
+
+
+def _call(function: Callable[..., Any], sizes: dict[str, int], settings: Settings) -> Any:
+    """Call a problem's function, taking from ``sizes`` those that it has an argument for."""
+    parameters = inspect.signature(function).parameters.values()
+    named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    arguments = dict(settings.arguments)
+    for key in arguments:
+        if key not in named and not takes_any:
+            raise DorkValueError(f"{settings.problem}: {unknown('argument', key, named)}")
+    # Only by name: a function with **keywords could swallow a size and ignore it.
+    arguments |= {key: sizes.pop(key) for key in list(sizes) if key in named}
+    for key, parameter in named.items():
+        if key not in arguments and parameter.default is parameter.empty:
+            place = "" if key in ("points", "members", "seed") else " below [arguments]"
+            raise DorkValueError(
+                f"{settings.problem} needs the argument {key!r}; set it in the run file{place}"
+            )
+    return function(**arguments)
+
+
+def _tabulated(ensemble: Any, table: Path, members: int | None) -> dict[str, Any]:
+    columns = read_table(table, list(ensemble.parameters))
+    rows = len(next(iter(columns.values())))
+    if members not in (None, rows):
+        raise DorkValueError(
+            f"members = {members}, but {table} has {rows} rows; leave members out, or change "
+            "the table"
+        )
+    kept = {key: value for key, value in ensemble.parameters.items() if key not in columns}
+    for key, value in kept.items():
+        if np.ndim(value) and len(value) != rows:
+            raise DorkValueError(
+                f"the model gives {key!r} {len(value)} values, but {table} has {rows} rows; "
+                f"add a column {key!r}"
+            )
+    rest = f"; {', '.join(kept)} as in the model" if kept else ""
+    logger.info("%d members with %s from %s%s", rows, ", ".join(columns), table, rest)
+    return {"parameters": dict(ensemble.parameters) | columns, "size": rows}

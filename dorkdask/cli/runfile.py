@@ -1,0 +1,228 @@
+"""Run files: TOML that says what to compute."""
+
+import math
+import os
+import re
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from ..errors import DorkValueError
+from .spelling import unknown
+from .text import read_text
+
+MAX_BYTES = 64 * 2**10
+MAX_DEPTH = 12
+
+
+@dataclass(frozen=True)
+class ModelReference:
+    """A name in a Python file."""
+
+    path: Path
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.path}:{self.name}"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keys of a run file. None leaves the choice to the problem or to the library."""
+
+    problem: str | ModelReference
+    points: int | None = None
+    members: int | None = None
+    seed: int | None = None
+    parameters: Path | None = None
+    arguments: dict[str, Any] = field(default_factory=dict)
+    dt: float | None = None
+    end: float | None = None
+    save_every: float | None = None
+    rank: int | dict[str, Any] | None = None
+    tol: float | None = None
+    nonlinear: str | None = None
+    integrator: str | dict[str, Any] | None = None
+
+
+def read_run_file(path: Path) -> Settings:
+    """Read and check a run file. Nothing that it names is opened or run yet."""
+    document = _parse(path, read_text(path, "run file", MAX_BYTES))
+    try:
+        return _settings(document, path.parent)
+    except DorkValueError as error:
+        raise DorkValueError(f"{path}: {error}") from error
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
+    too_deep = DorkValueError(
+        f"{path} nests tables and arrays more than {MAX_DEPTH} deep, the limit for a run file; "
+        "build such a value in a model file instead"
+    )
+    # The parser's memory grows with the square of a dotted key's length.
+    if re.search(r"^(?:[^.=#\n]*\.){100}[^=#\n]*[=\]]", re.sub(r",.*", "", text), re.MULTILINE):
+        raise too_deep
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise DorkValueError(_syntax_message(path, text, str(error))) from error
+    if _deeper_than(document, MAX_DEPTH + 1):
+        raise too_deep
+    return document
+
+
+def _deeper_than(value: object, depth: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return depth == 0 or any(_deeper_than(item, depth - 1) for item in items)
+
+
+_BACKSLASH_HINT = "write a path with forward slashes, or between single quotes"
+_SYNTAX_HINTS = {
+    r'"[^"]*\\': _BACKSLASH_HINT,
+    r"[“”„‘’]": 'use straight quotes (") in place of typographic ones',
+    r"[\xa0\u2000-\u200b\u202f\u3000]": "it holds a no-break or invisible space; retype the spaces",
+    r"[−–—]": "use a plain hyphen (-) as the minus sign",
+    r"=\s*[+-]?\d+,\d": "write numbers with a decimal point and no thousands separator",
+    r"=\s*[+-]?(\.\d|\d+\.(?!\d))": "a number needs a digit on each side of its point, as in 0.5",
+    r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",
+    r"=\s*(?!true|false)[A-Za-z]": 'put text between quotes, as in key = "text"',
+    r"^\s*(;|//)": "a comment starts with #",
+    r"^[^=\[]*$": "write key = value, or start a comment with #",
+}
+
+
+def _syntax_message(path: Path, text: str, reason: str) -> str:
+    lines = text.split("\n")
+    place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", reason)
+    if place is None:
+        return f"{path} is not valid TOML: {reason}"
+    number = int(place[1]) if place[1] else len(text.rstrip("\n").split("\n"))
+    line = lines[number - 1]
+    reason = reason[: place.start()]
+    if reason.startswith(("Cannot overwrite", "Cannot declare")):
+        hint = "give each key and table once"
+    else:
+        code = line.partition("#")[0]
+        hints = (hint for sign, hint in _SYNTAX_HINTS.items() if re.search(sign, code))
+        hint = next(hints, "correct the line")
+    return f"{path}, line {number} is not valid TOML ({reason}): {line.strip()[:80]}; {hint}"
+
+
+def _settings(document: dict[str, Any], folder: Path) -> Settings:
+    readers: dict[str, Callable[[str, Any], Any]] = {
+        "problem": lambda key, value: _problem(_text(key, value), folder),
+        "points": _count,
+        "members": _count,
+        "seed": lambda key, value: _count(key, value, least=0),
+        "parameters": lambda key, value: _path(key, _text(key, value), folder),
+        "arguments": _table,
+        "dt": _positive,
+        "end": _number,
+        "save_every": _positive,
+        "rank": lambda key, value: value if isinstance(value, dict) else _count(key, value),
+        "tol": _positive,
+        "nonlinear": _nonlinear,
+        "integrator": lambda key, value: value if isinstance(value, dict) else _text(key, value),
+    }
+    for key, value in document.items():
+        if key not in readers:
+            raise DorkValueError(unknown("key", key, readers))
+        _refuse_swallowed_keys(key, value, readers.keys() - {"tol", "seed"})
+    if "problem" not in document:
+        raise DorkValueError(
+            "the key 'problem' is missing; start the file with a line such as "
+            'problem = "fisher-kpp" or problem = "model.py:name"'
+        )
+    if "rank" in document and "tol" in document:
+        raise DorkValueError("'rank' and 'tol' both choose the rank; keep one")
+    return Settings(**{key: readers[key](key, value) for key, value in document.items()})
+
+
+def _refuse_swallowed_keys(table: str, value: object, top_level: set[str]) -> None:
+    """TOML gives every line below a [table] heading to that table, which is easy to miss."""
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            if key in top_level:
+                raise DorkValueError(
+                    f"{key!r} stands in the table [{table}]; move it above the first [heading]"
+                )
+            if not table.startswith("arguments"):
+                _refuse_swallowed_keys(f"{table}.{key}", inner, top_level)
+
+
+def _number(key: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        remedy = "write it without quotes" if isinstance(value, str) else "write one such as 0.5"
+        raise DorkValueError(f"{key} = {value!r} is not a number; {remedy}")
+    if abs(value) > 1e300 or math.isnan(value):
+        raise DorkValueError(f"{key} = {value!r} is out of range; give a finite number")
+    return float(value)
+
+
+def _positive(key: str, value: object) -> float:
+    number = _number(key, value)
+    if number <= 0:
+        raise DorkValueError(f"{key} = {value!r} is not positive; use {key} > 0")
+    return number
+
+
+def _count(key: str, value: Any, least: int = 1) -> int:
+    number = _number(key, value)
+    if number < least or not number.is_integer():
+        raise DorkValueError(f"{key} = {value!r} cannot be used; give a whole number >= {least}")
+    if isinstance(value, float) and number < 1000:
+        # 1e5 is a count, but 20.000 may have been meant as twenty thousand.
+        raise DorkValueError(f"{key} reads as {value!r}; write a whole number without a point")
+    return int(value)
+
+
+def _text(key: str, value: object) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise DorkValueError(f'{key} = {value!r} is not a name; write it as {key} = "..."')
+    return value.strip(" \xa0")
+
+
+def _table(key: str, value: object) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise DorkValueError(f"{key} = {value!r} is not a table; put its keys below [{key}]")
+    return value
+
+
+def _nonlinear(key: str, value: object) -> str:
+    form, forms = _text(key, value), ("auto", "exact", "sampled")
+    if form not in forms:
+        raise DorkValueError(unknown("nonlinear form", form, forms))
+    return form
+
+
+def _problem(text: str, folder: Path) -> str | ModelReference:
+    file, colon, name = text.rpartition(":")
+    if colon and file.lower().endswith(".py") and name.isidentifier():
+        return ModelReference(_path("problem", file, folder), name)
+    if re.search(r"[.:/\\]", text):
+        raise DorkValueError(
+            f"problem = {text!r} is neither a built-in case nor a model; name a Python file and "
+            'what it defines, as in problem = "model.py:name"'
+        )
+    return text
+
+
+def _path(key: str, text: str, folder: Path) -> Path:
+    if re.search(r"[\x00-\x1f]", text):
+        # In "data\table.csv", TOML reads \t as a tab.
+        raise DorkValueError(
+            f"in {key} = {text!r}, a backslash and a letter became a control character; "
+            + _BACKSLASH_HINT
+        )
+    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\", text):
+        raise DorkValueError(
+            f"{key} names {text}, a place on a Windows machine; give the path from the run "
+            f"file's folder, such as {PureWindowsPath(text).name}"
+        )
+    return folder / os.path.expanduser(text.replace("\\", "/"))
