@@ -1,9 +1,12 @@
 """Each check works in a folder that looks like the top of the repository to a README."""
 
+import contextlib
 import os
 import re
+import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -40,18 +43,27 @@ class Shell:
         return re.findall(r"^```sh\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
 
     def __call__(self, script, code=0):
-        done = subprocess.run(
-            ["bash", "-ec", script],
-            cwd=self.folder,
-            env=self.environment,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-        )
-        assert done.returncode == code, done.stdout
-        assert "Traceback" not in done.stdout, done.stdout
-        return done.stdout
+        # Not a pipe, which a server left behind by a failed script would keep open.
+        with tempfile.TemporaryFile("w+") as log:
+            bash = subprocess.Popen(
+                ["bash", "-ec", script],
+                cwd=self.folder,
+                env=self.environment,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+            try:
+                bash.wait()
+            finally:
+                with contextlib.suppress(ProcessLookupError):
+                    os.killpg(bash.pid, signal.SIGTERM)
+            log.seek(0)
+            output = log.read()
+        assert bash.returncode == code, output
+        assert "Traceback" not in output, output
+        return output
 
 
 @pytest.fixture
