@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import tall
-from ..tall import Tall, dense
+from ..tall import Axis, Tall, dense
 from ..tall.dense import H
 from .factored import Factored, LowRank
 from .linear import combination
