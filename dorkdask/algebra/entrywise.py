@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .. import tall
+from ..caching import cached_property
 from ..tall import Axis, Tall, dense
 from .linear import Matrix, Weighted
 from .operator import EVERY, Operator, Window

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
 from .. import tall
+from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
 from ..tall import Axis, Tall, chunked, dense, rowwise
 from ..tall.dense import H

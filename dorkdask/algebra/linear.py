@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from .. import tall
+from ..caching import cached_property
 from ..tall import Axis, Tall, dense, products
 from .factored import Factored
 from .operator import Operator, Window
