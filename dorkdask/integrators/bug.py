@@ -46,8 +46,8 @@ class _Galerkin:
 
     def __call__(self, X: LowRank, step: Operator) -> LowRank:
         target, U, V = X + step, self.point.U, self.point._qr[0]
-        rows, columns = X.rows, X.columns
-        left = columns.group.agree(rows.qr(tall.hstack([U, self.slope.apply(V)]))[0])
+        rows, columns = target.rows, target.columns
+        left = columns.group.agree(rows.qr(rows.adopt(tall.hstack([U, self.slope.apply(V)])))[0])
         right, _ = columns.qr(tall.hstack([V, self.slope.adjoint(U)]))
         S = rows.inner(left, target.apply(right))
         Y = LowRank._of(left, columns.adopt(tall.times(right, H(S))), rows, columns)

@@ -25,8 +25,8 @@ class GdDORK(RungeKutta):
         1 to 4. By default 2, or the order of `tableau`.
     tableau : Tableau, optional
     retraction : retraction, optional
-        By default one robust retraction for each stage, and two above order 2. The automatic
-        variant is ``GradientDescent(Robust(), tol=...)``.
+        By default one robust retraction for each stage, or two where the order needs it. The
+        automatic variant is ``GradientDescent(Robust(), tol=...)``.
 
     Examples
     --------
@@ -45,12 +45,15 @@ class GdDORK(RungeKutta):
             check_retraction("retraction", self.retraction)
 
     def step(self, flow: Flow, t: float, dt: float, X: State, previous: State | None) -> State:
-        retraction = self.retraction or (_ONCE if self.order <= 2 else _TWICE)
-        Y, slopes, time = X, [], t
+        Y, slopes, reached = X, [], 0.0
         for weights, final in self._stages():
-            slopes.append(flow.derivative(time, Y))
+            slopes.append(flow.derivative(t + reached * dt, Y))
+            # One retraction over a distance of O(dt) errs by O(dt²), which order 2 can afford in
+            # a stage but not in the result.
+            twice = self.order > 2 or (self.order == 2 and final and reached != 1)
+            retraction = self.retraction or (_TWICE if twice else _ONCE)
             Y = flow.move(Y, X + weighted(weights, slopes, dt), retraction, final)
-            time = t + sum(weights) * dt
+            reached = sum(weights)
         return Y
 
 

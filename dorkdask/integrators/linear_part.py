@@ -123,8 +123,8 @@ class LinearPart:
             A = phi.as_dense(matrix)
             A = A.astype(np.result_type(A, float))
             for unit in (1, 1j):
-                if np.array_equal(A / unit, dense.H(A / unit)):
-                    values, P = np.linalg.eigh(np.real_if_close(A / unit, tol=1.1))
+                if np.array_equal(M := A / unit, dense.H(M)):
+                    values, P = np.linalg.eigh(M if M.imag.any() else M.real)
                     values, inverse = unit * values, dense.H(P)
                     break
             else:

@@ -1,5 +1,6 @@
 """Built-in matrix equations."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,18 @@ def _on_grid(function: Any, x: np.ndarray) -> Operator:
     return entrywise(function, Outer(x, None, axis, axis), Outer(None, x, axis, axis))
 
 
-def _times(weights: LowRank, X: Any) -> Any:
-    """The entrywise product, as an array in a full-order run."""
-    return weights.to_dense() * X if isinstance(X, np.ndarray) else weights * X
+class _Velocity:
+    """An entrywise factor of low rank, which is formed only for a full-order run."""
+
+    def __init__(self, function: Any, x: np.ndarray) -> None:
+        self._factored = approximate(_on_grid(function, x), min(4, len(x)), slack=0)[0]
+
+    @cached_property
+    def _dense(self) -> np.ndarray:
+        return self._factored.to_dense()
+
+    def __mul__(self, X: Any) -> Any:
+        return (self._dense if isinstance(X, np.ndarray) else self._factored) * X
 
 
 def oscillators(seed: int = 0) -> Problem:
@@ -64,10 +74,8 @@ def advection_diffusion(points: int = 256) -> Problem:
     def swirl(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return (8 * radius / 3) / np.maximum(a**2 + b**2, radius**2)
 
-    c_x, c_y = (
-        approximate(_on_grid(component, x - 0.5), min(4, points), slack=0)[0]
-        for component in (lambda a, b: 4 / 3 - b * swirl(a, b), lambda a, b: a * swirl(a, b))
-    )
+    c_x = _Velocity(lambda a, b: 4 / 3 - b * swirl(a, b), x - 0.5)
+    c_y = _Velocity(lambda a, b: a * swirl(a, b), x - 0.5)
     heights = np.array([1, 1, 1, 2, 1, 1, 1])
     centres_x = np.array([0.5, 0.3, 0.354, 0.4, 0.15, 0.65, 0.35])
     centres_y = np.array([0.5, 0.5, 0.5, 0.35, 0.65, 0.25, 0.65])
@@ -76,7 +84,7 @@ def advection_diffusion(points: int = 256) -> Problem:
     D = derivative(points, 1 / points)
     Dt, diffusion = D.T.tocsr(), 1e-3 * laplacian(points, 1 / points, "periodic")
     return Problem(
-        lambda t, u: -(_times(c_x, D @ u) + _times(c_y, u @ Dt)),
+        lambda t, u: -(c_x * (D @ u) + c_y * (u @ Dt)),
         LowRank(heights * along_x, along_y),
         (0, 5),
         linear=(diffusion, diffusion),

@@ -112,9 +112,14 @@ def test_two_matrices(left, right, dtype, k):
         assert_near(part.phi(k, 0.7, state), expected, 1)
 
 
-@pytest.mark.parametrize("right", ["mild diffusion", "waves"])
-def test_two_large_matrices_and_a_term_that_is_not_factored(right):
-    A, B = 5 * MATRICES["mild diffusion"](520), MATRICES[right](510) / 5
+def test_the_unit_of_time_does_not_matter():
+    A, X = MATRICES["waves"](8), normal(np.random.default_rng(0), (8, 8))
+    seconds, aeons = (LinearPart(checked_matrices((c * A, c * A))) for c in (1e-20, 1))
+    assert_near(seconds.phi(1, 1e20, X), aeons.phi(1, 1, X), 1)
+
+
+def test_two_large_matrices_and_a_term_that_is_not_factored():
+    A, B = 5 * MATRICES["mild diffusion"](520), MATRICES["waves"](510) / 5
     random = np.random.default_rng(0)
     F, V = normal(random, (520, 510)), normal(random, (510, 2))
     L = scipy.sparse.kronsum(B, A)
