@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint deploy-check
+.PHONY: demo test lint failure-check deploy-check
 
 demo: $(VENV)/.demo
 	$(BIN)/dorkdask run fisher-kpp --members 20000 --workers 2 -o demo.zarr --overwrite
@@ -14,6 +14,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+failure-check: $(VENV)/.failure
+	$(BIN)/python -m pytest -q -m slow tests
 
 # Needs root and system packages; see deploy/README.md.
 deploy-check: $(VENV)/.deploy
