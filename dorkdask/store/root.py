@@ -43,7 +43,8 @@ class Root:
             document = json.loads(text)
             attrs = dict(document.get("attributes") or {})
             arrays = dict((document.get("consolidated_metadata") or {}).get("metadata", {}))
-        except (ValueError, TypeError, AttributeError):
+            document["zarr_format"], document["node_type"]
+        except (ValueError, TypeError, AttributeError, KeyError):
             raise damaged(place, f"{DOCUMENT} is not Zarr metadata") from None
         if "dorkdask_format" not in attrs:
             return None

@@ -84,13 +84,13 @@ class Schema:
     def width(self) -> int:
         """The columns in a chunk.
 
-        Each writer gets several chunks, so that a different number of writers can share them
-        evenly when the run is resumed.
+        Unless they would be tiny, each writer gets several, so that a different number of writers
+        can share them evenly when the run is resumed.
         """
         height = self.rank or _MODES_IN_CHUNK if self.low_rank else math.prod(self.rows.values())
-        needed = self.size * height * self.dtype.itemsize / _CHUNK_BYTES
-        each = max(math.ceil(max(needed, 12) / self.writers), 4)
-        return math.ceil(self.size / (each * self.writers))
+        size = self.size * height * self.dtype.itemsize
+        count = max(size / _CHUNK_BYTES, min(size / 2**16, max(12, 4 * self.writers)), 3)
+        return math.ceil(self.size / (math.ceil(count / self.writers) * self.writers))
 
     def chunks(self, name: str) -> tuple[int, ...]:
         """The shape of a variable's chunks."""

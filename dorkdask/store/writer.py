@@ -2,17 +2,11 @@
 
 import json
 import uuid
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import dask.array as da
 import numpy as np
-import xarray as xr
-from zarr.codecs import Crc32cCodec
-from zarr.storage import MemoryStore
 
-from ..errors import DorkValueError
 from ..tall import Tall
 from .chunks import Grid
 from .claim import clear, clear_checkpoints
@@ -20,6 +14,7 @@ from .factors import Slot
 from .place import Place
 from .root import DOCUMENT, PRIVATE, Root, damaged
 from .schema import LARGE, Schema
+from .template import template
 
 _CHECKPOINT = "dorkdask_checkpoint"
 
@@ -38,15 +33,12 @@ class Writer:
     @classmethod
     def create(cls, place: Place, schema: Schema, coords: Mapping[Any, Any]) -> "Writer":
         """Start the store anew. Readers see nothing of it until the first commit."""
-        files = _template(schema, coords)
+        root, files = template(schema, coords)
         place.check_lock()
         place.write(DOCUMENT, Root().encoded())
         clear(place)
-        root = Root(json.loads(files.pop(DOCUMENT))["attributes"])
         for key, content in files.items():
             place.write(key, content)
-            if key.endswith(f"/{DOCUMENT}"):
-                root.arrays[key.partition("/")[0]] = json.loads(content)
         return cls(place, root, count=0)
 
     def roll_back(self) -> None:
@@ -160,37 +152,3 @@ class Writer:
             rows[tuple(map(slice, before.shape))] = before
         rows[earlier:][(..., *map(slice, value.shape))] = value
         grid.write(rows, corner)
-
-
-def _template(schema: Schema, coords: Mapping[Any, Any]) -> dict[str, bytes]:
-    """The files that xarray makes of the labels, and of the metadata of the arrays that grow."""
-    labels = xr.Dataset(coords=coords).compute().drop_encoding()
-    for name, label in labels.coords.items():
-        if label.dtype.kind in "SU":  # Zarr specifies only strings of varying length
-            labels.coords[name] = label.variable.copy(data=label.values.astype(str).astype(object))
-    sizes = {"mode": 1, schema.columns: schema.size, **schema.rows}
-    snapshots = [labels.sizes.get(schema.along, 0)] if schema.along else []
-    checksum = {"compressors": [Crc32cCodec()], "_FillValue": None}
-    data: dict[str, Any] = {}
-    encoding: dict[str, Any] = {"mode": {"chunks": (512,), **checksum}} if schema.low_rank else {}
-    for name, (dims, dtype) in schema.variables.items():
-        shape = [*snapshots, *(sizes[dim] for dim in dims)]
-        data[name] = da.empty(shape, dtype=dtype, chunks=-1) if shape else np.zeros((), dtype)
-        # A chunk that is absent means zero only where the rank can have been lower.
-        absent = 0 if dtype.kind == "i" or ("mode" in dims and not schema.rank) else np.nan
-        encoding[name] = {"chunks": schema.chunks(name), "fill_value": absent, **checksum}
-    files: dict[str, Any] = {}
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            schema.dataset(data, labels.coords).to_zarr(
-                MemoryStore(files),
-                zarr_format=3,
-                encoding=encoding,
-                consolidated=False,
-                compute=False,
-                safe_chunks=False,
-                write_empty_chunks=True,
-            )
-    except (TypeError, ValueError) as error:
-        raise DorkValueError(f"the coordinates or attributes cannot be saved: {error}") from error
-    return {key: buffer.to_bytes() for key, buffer in files.items()}

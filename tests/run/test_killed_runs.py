@@ -1,0 +1,153 @@
+"""Whole runs that are killed, signalled or run out of disk, in real processes."""
+
+import multiprocessing
+import os
+import resource
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import dorkdask as dk
+from tests.run.run_cases import LEAPFROG, assert_same_run, distance, field, kpp
+from tests.run.victims import HOW, run_until_killed
+
+PROCESSES = multiprocessing.get_context("forkserver")
+PROCESSES.set_forkserver_preload(["dorkdask", "pytest"])
+
+
+def assert_whole(store, unbroken):
+    """Every reader sees the first snapshots of the unbroken run, and nothing else."""
+    if not (store / "zarr.json").exists():
+        return 0
+    ds, plain = dk.open_trajectory(store), xr.open_zarr(store)
+    count = ds.sizes["time"]
+    assert plain.sizes.get("time", 0) == count
+    assert np.array_equal(ds.time, unbroken.time[:count])
+    if count:
+        assert distance(ds, field(unbroken)[:count]) < 1e-9
+        assert np.array_equal(field(plain), field(ds))
+    return count
+
+
+def has_unfinished_write(store, count):
+    written = [*store.glob(f"*/c/{count}/*/*"), *store.glob("_run/scratch-*/.*")]
+    return bool(written) or len(list(store.glob("_run/checkpoint-*"))) > 1
+
+
+@pytest.mark.parametrize(
+    ("rank", "stride"),
+    [
+        ({"tol": 1e-5}, 7),
+        ({}, 11),
+        pytest.param({"tol": 1e-5}, 1, marks=pytest.mark.slow),
+        pytest.param({}, 1, marks=pytest.mark.slow),
+    ],
+)
+def test_a_kill_at_any_write_loses_nothing(rank, stride, tmp_path):
+    """Each process dies a little later into its writes than the one before."""
+    store, run = tmp_path / "run", dk.solve if rank else dk.monte_carlo
+    unbroken, counts = run(kpp(0.3), LEAPFROG, **HOW, **rank), []
+    for writes in range(0, 200, stride):
+        process = PROCESSES.Process(target=run_until_killed, args=[store, 0.3, rank, writes])
+        process.start()
+        process.join()
+        counts.append(assert_whole(store, unbroken))
+        if process.exitcode != -signal.SIGKILL:
+            break
+    assert process.exitcode == 0
+    assert len(counts) > 5
+    assert counts == sorted(counts)
+    assert_same_run(dk.open_trajectory(store), unbroken)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_twenty_kills_of_a_run_and_its_workers(tmp_path):
+    store, random, inside = tmp_path / "run", np.random.default_rng(0), 0
+    command = [sys.executable, "-m", "dorkdask", "run", "fisher-kpp", "-o", store, "--resume", "-q"]
+    command += "--points 60 --members 47 --dt 0.025 --save-every 0.05 --workers 2".split()
+    unbroken = dk.solve(kpp(12.5), LEAPFROG, dt=0.025, rank=15, save_every=0.05)
+    for _ in range(20):
+        locks = set(store.glob("_run/scratch-*"))
+        with subprocess.Popen(command, start_new_session=True) as process:
+            # Each worker leaves a file in the scratch folder just before the run begins.
+            while not any(len(os.listdir(s)) > 2 for s in set(store.glob("_run/scr*")) - locks):
+                assert process.poll() is None
+                time.sleep(0.01)
+            time.sleep(random.uniform(0, 0.4))
+            os.killpg(process.pid, signal.SIGKILL)
+        assert process.returncode == -signal.SIGKILL
+        inside += has_unfinished_write(store, assert_whole(store, unbroken))
+    print(f"{inside} of 20 kills were inside a write")
+    assert inside
+    subprocess.run(command, check=True)
+    assert_same_run(dk.open_trajectory(store), unbroken)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_stops_at_a_checkpoint(number, tmp_path):
+    base, pending, times = kpp(20), [number], []
+
+    def rhs(t, u, p):
+        times.append(t)
+        if t > 0.12 and pending:
+            signal.raise_signal(pending.pop())
+        return base.rhs(t, u, p)
+
+    before, how = signal.getsignal(number), {"dt": 0.05, "rank": 10, "store": tmp_path}
+    with pytest.raises(dk.Stopped, match=r"(Ctrl-C|SIGTERM) ended the run at t = .*--resume"):
+        dk.solve(kpp(20, rhs=rhs), LEAPFROG, **how)
+    assert signal.getsignal(number) is before
+    assert dk.open_trajectory(tmp_path).attrs["dorkdask_status"] == "stopped"
+    ds = dk.solve(kpp(20, rhs=rhs), LEAPFROG, **how, resume=True)
+    assert_same_run(ds, dk.solve(base, LEAPFROG, dt=0.05, rank=10))
+    steps = [t for t in times if t > 0.05]
+    assert len(steps) == len(set(steps)) == 398
+
+
+def check_full_disk(store, fill, empty):
+    base, pending = kpp(0.5), [fill]
+
+    def rhs(t, u, p):
+        if t > 0.22 and pending:
+            pending.pop()()
+        return base.rhs(t, u, p)
+
+    unbroken = dk.solve(base, LEAPFROG, **HOW, rank=10)
+    try:
+        with pytest.raises(dk.StoreError, match="make room, and resume"):
+            dk.solve(kpp(0.5, rhs=rhs), LEAPFROG, **HOW, rank=10, store=store)
+    finally:
+        empty()
+    assert assert_whole(store, unbroken) == 3
+    assert_same_run(dk.solve(base, LEAPFROG, **HOW, rank=10, store=store, resume=True), unbroken)
+
+
+def test_a_limit_on_file_size_then_resume(tmp_path):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    check_full_disk(
+        tmp_path,
+        lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1])),
+        lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limits),
+    )
+
+
+@pytest.mark.slow
+def test_a_full_disk_then_resume(tmp_path):
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", tmp_path]).returncode:
+        pytest.skip("needs the right to mount a small filesystem")
+
+    def fill():
+        with suppress(OSError):
+            (tmp_path / "filler").write_bytes(bytes(2**23))
+
+    try:
+        check_full_disk(tmp_path / "run", fill, (tmp_path / "filler").unlink)
+    finally:
+        subprocess.run(["umount", tmp_path], check=True)
