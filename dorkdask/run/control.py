@@ -5,14 +5,16 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from tqdm.auto import tqdm
 
 from ..config import logger
-from ..errors import warn
+from ..errors import DorkWarning
 from .loop import Report
 
 
@@ -34,6 +36,7 @@ class Control:
         """Pass on what is new in a report, and answer whether to stop."""
         if self._progress and report:
             self._show(report["step"])
+        warn = partial(warnings.warn, category=DorkWarning, stacklevel=2)
         for kind, tell in (("notes", logger.info), ("warnings", warn)):
             for message in report.get(kind, ()):
                 if message not in self._told:
