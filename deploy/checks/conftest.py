@@ -3,10 +3,12 @@
 import contextlib
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,21 @@ import xarray as xr
 import dorkdask as dk
 
 DEPLOY = Path(__file__).parents[1]
+
+# The example, but too slow to finish until the file "brake" is removed or SLURM restarts the job.
+SLOW_MODEL = """
+import dataclasses, os, time
+import model
+
+def plume(points, members, **arguments):
+    ensemble = model.plume(points, members, **arguments)
+    def rhs(t, u, p):
+        if t > 0.1 and os.path.exists("brake") and "SLURM_RESTART_COUNT" not in os.environ:
+            open("computing", "w").close()
+            time.sleep(1)
+        return ensemble.rhs(t, u, p)
+    return dataclasses.replace(ensemble, rhs=rhs)
+"""
 
 
 class Shell:
@@ -41,6 +58,13 @@ class Shell:
     def readme(recipe):
         text = (DEPLOY / recipe / "README.md").read_text()
         return re.findall(r"^```sh\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+    @staticmethod
+    def wait_until(condition):
+        deadline = time.monotonic() + 280
+        while not condition():
+            assert time.monotonic() < deadline
+            time.sleep(0.5)
 
     def __call__(self, script, code=0):
         # Not a pipe, which a server left behind by a failed script would keep open.
@@ -77,6 +101,17 @@ def own_slurm():
 @pytest.fixture
 def shell(tmp_path):
     return Shell(tmp_path)
+
+
+@pytest.fixture
+def slow(shell):
+    """A shell whose folder also has slow/run.toml."""
+    folder = shutil.copytree(shell.folder / "examples" / "saturating", shell.folder / "slow")
+    (folder / "slow.py").write_text(SLOW_MODEL)
+    run_file = folder / "run.toml"
+    run_file.write_text(run_file.read_text().replace("model.py:", "slow.py:"))
+    (shell.folder / "brake").touch()
+    return shell
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """The recipes that start a cluster by hand, through MPI and through dask-jobqueue."""
 
 import os
-import time
 
 import pytest
 
@@ -15,10 +14,39 @@ echo $!
 QDEL = '#!/bin/bash\nkill -- "-$1" 2> /dev/null || true\n'
 
 
+def during(command, action):
+    """A script that acts on the process $run while it computes the slow model."""
+    return (
+        f"{command.replace('examples/saturating', 'slow').strip()} &\nrun=$!\n"
+        f"until [[ -e computing ]]; do kill -0 $run; sleep 0.5; done\n{action}\n"
+    )
+
+
 def test_a_cluster_started_by_hand(shell, assert_unbroken):
-    shell(shell.readme("tls")[1])
+    assert "on 2 of 2 workers" in shell(shell.readme("tls")[1])
     assert_unbroken(shell.folder / "plume.zarr")
     assert "tls://127.0.0.1" in (shell.folder / "workers.log").read_text()
+
+
+def test_the_commands_own_workers_use_the_certificates(shell):
+    log = shell("dorkdask --debug run burgers --end 0.01 -o out.zarr --workers 1")
+    assert "tls://127.0.0.1" in log
+    assert "tcp://" not in log
+
+
+def test_the_scheduler_serves_no_http_page(shell):
+    script = """
+import urllib.error, urllib.request, distributed
+with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0",
+        protocol="tcp", security=distributed.Security(require_encryption=False)) as cluster:
+    try:
+        url = f"http://127.0.0.1:{cluster.scheduler.http_server.port}/json/identity.json"
+        print("status", urllib.request.urlopen(url).status)
+    except urllib.error.HTTPError as error:
+        print("status", error.code)
+"""
+    assert "status 404" in shell(f"python -c '{script}'")
+    assert "status 200" in shell(f"DASK_CONFIG=nothing python -c '{script}'")
 
 
 def test_mpi_stops_at_its_walltime_and_the_readme_command_continues(shell, assert_unbroken):
@@ -26,6 +54,13 @@ def test_mpi_stops_at_its_walltime_and_the_readme_command_continues(shell, asser
     assert "Stopped" in shell(command.replace("50m", "0.01s"), code=75)
     shell(command)
     assert_unbroken(shell.folder / "plume.zarr")
+
+
+def test_mpi_continues_after_a_signal_to_mpirun(slow, assert_unbroken):
+    (command,) = slow.readme("mpi")
+    slow(during(command, "kill $run; if wait $run; then exit 1; fi; rm brake"))
+    assert "resuming" in slow(command.replace("examples/saturating", "slow"))
+    assert_unbroken(slow.folder / "plume.zarr")
 
 
 def test_mpi_ends_every_rank_after_an_error(shell):
@@ -38,10 +73,24 @@ def test_jobqueue_on_slurm(shell, assert_unbroken):
     shell(shell.readme("jobqueue")[0])
     assert_unbroken(shell.folder / "plume.zarr")
     assert len(list((shell.folder / "dask-logs").glob("*.err"))) == 2
-    deadline = time.monotonic() + 45
-    while shell("squeue --noheader"):
-        assert time.monotonic() < deadline, "the worker jobs were not cancelled"
-        time.sleep(1)
+    shell.wait_until(lambda: not shell("squeue --noheader"))
+
+
+def test_jobqueue_goes_on_without_a_job_that_has_ended(slow, assert_unbroken):
+    action = "scancel $(squeue --noheader --format %i | head -n 1); sleep 5; rm brake; wait $run"
+    assert "on 1 of 1 workers" in slow(during(slow.readme("jobqueue")[0], action))
+    assert_unbroken(slow.folder / "plume.zarr")
+
+
+def test_jobqueue_cancels_its_waiting_jobs_when_it_is_ended(shell):
+    shell.environment["DASK_JOBQUEUE__SLURM__JOB_EXTRA_DIRECTIVES"] = '["--hold"]'
+    shell(
+        f"{shell.readme('jobqueue')[0].strip()} &\nrun=$!\n"
+        "until (($(squeue --noheader --states PD | wc -l) == 2)); do kill -0 $run; sleep 1; done\n"
+        "sleep 2; kill $run; wait $run",
+        code=130,
+    )
+    assert shell("squeue --noheader --states PD") == ""
 
 
 def test_jobqueue_on_a_stand_in_for_pbs(shell, assert_unbroken):

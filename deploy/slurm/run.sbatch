@@ -48,8 +48,9 @@ workers=$!
 dorkdask run "$@" --resume --scheduler "$scheduler_file" --workers "$SLURM_NTASKS" &
 run=$!
 
+warned=false
 cancelled=false
-trap 'kill -TERM "$run" 2>/dev/null || true' USR1
+trap 'warned=true; kill -TERM "$run" 2>/dev/null || true' USR1
 trap 'cancelled=true' TERM
 
 # A trapped signal ends `wait` early, so wait again until the run itself has ended.
@@ -58,6 +59,10 @@ while kill -0 "$run" 2>/dev/null; do
 done
 status=0
 wait "$run" || status=$?
+# A warning that comes while the workers start ends the command with the signal's own code.
+if $warned && ((status == 128 + 15)); then
+    status=$stopped
+fi
 
 kill "$workers" "$scheduler" 2>/dev/null || true
 rm -f "$scheduler_file"
