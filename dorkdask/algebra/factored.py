@@ -31,13 +31,16 @@ def as_array(value: Any) -> Any:
         return value
     if hasattr(value, "dims"):  # xarray
         value = value.data
-    if np.ma.is_masked(value) if isinstance(value, np.ndarray) else False:
-        raise DorkValueError("the array has masked entries; fill them, or use decompose")
     if not isinstance(value, da.Array) and getattr(value, "chunks", None):  # Zarr, HDF5
         value = da.from_array(value, chunks=value.chunks, name=False)
-    array = chunked.tidy(value) if isinstance(value, da.Array) else np.asarray(value)
+    if isinstance(value, da.Array):
+        lazy = chunked.tidy(value).astype(floating(value.dtype))
+        return da.ma.filled(lazy, np.nan) if np.ma.isMaskedArray(lazy._meta) else lazy
+    array = np.asanyarray(value)
+    if np.ma.is_masked(array):
+        raise DorkValueError("the array has masked entries; fill them, or use decompose")
     dtype = floating(array.dtype)
-    return array if array.dtype == dtype else array.astype(dtype)
+    return np.asarray(array) if array.dtype == dtype else np.array(array, dtype)
 
 
 class Factored(Operator):

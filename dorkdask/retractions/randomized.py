@@ -19,7 +19,7 @@ def approximate(
     *,
     start: LowRank | None = None,
     spare: int = 0,
-    slack: float = 2e-4,
+    slack: float = 0.008,
 ) -> tuple[LowRank, float]:
     """Approximate `A`, and estimate the relative error.
 
@@ -32,14 +32,16 @@ def approximate(
     spare
         Modes to keep beyond those that `tol` needs.
     slack
-        Stop when a half sweep lowers the squared error by no more than this share of it.
+        Stop when further sweeps are expected to lower the squared error by at most this share.
     """
     columns, dtype = A.columns, floating(A.dtype)
     full = min(A.rows.total, columns.total)
     largest = min(rank or full, full)
     noise = 20 * float(np.finfo(dtype).eps)
     guess = largest if tol is None else min(largest, 10 if start is None else start.rank)
-    width, V = min(full, guess + max(10, guess // 2)), None if start is None else start._qr[0]
+    # A column costs far less than a read, so oversample enough to need few sweeps.
+    width = min(full, guess + max(10, min(guess, 20), guess // 2))
+    V = None if start is None else start._qr[0]
     for sweep in range(_MOST_SWEEPS):
         # Extra random columns ride along on each read, and measure what the basis misses.
         known = 0 if V is None else V.shape[1]
@@ -66,12 +68,12 @@ def approximate(
             break
         if keep + 5 > width:
             width = min(full, 2 * width)
-        elif missed**2 <= 25 * slack * error**2:
+        elif missed <= (slack / 2) ** 0.5 * error:
             break
         elif known == width:
             leading = tall.times(Y.Z, dense.H(Wh[:keep]))
             gain = columns.norm(leading - tall.times(V, columns.inner(V, leading)))
-            if gain**2 <= slack * error**2 or gain <= 5 * noise * size:
+            if gain * _to_come(s, keep) <= slack**0.5 * error or gain <= 5 * noise * size:
                 break
             if sweep % 8 == 7 and width < max(512, 3 * keep):
                 width = min(full, 2 * width)
@@ -81,6 +83,17 @@ def approximate(
 
     X = _singular(Y, keep) if start is None else truncated(Y, keep, near=start.U)
     return X, error / size if size else 0.0
+
+
+def _to_come(s: np.ndarray, keep: int) -> float:
+    """What all further half sweeps will gain, in norm, relative to the last one.
+
+    The squared gains fall geometrically, by the squared ratio of the first singular value beyond
+    the basis to the last one kept. Early sweeps underestimate that ratio, the more so the nearer it
+    is to 1, which a second division by its complement makes up for.
+    """
+    ratio = float(s[-1] / s[keep - 1]) if s[keep - 1] else 0.0
+    return ratio / max(1 - ratio**2, 1 / 7)
 
 
 def _missed(probes: np.ndarray, Q: np.ndarray) -> tuple[float, float]:

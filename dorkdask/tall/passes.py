@@ -8,6 +8,7 @@ products are one task, and the block never outlives it.
 import uuid
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
@@ -23,6 +24,9 @@ from dask.utils import key_split
 from tqdm.auto import tqdm
 from tqdm.dask import TqdmCallback
 
+from .. import checks
+from ..errors import ClusterError
+
 Key = Any
 Graph = dict[Key, GraphNode]
 
@@ -30,6 +34,9 @@ _label: ContextVar[str | None] = ContextVar("progress", default=None)
 
 _QUIET_SECONDS = 0.5
 """A pass that is over sooner draws no bar."""
+
+_SPAN = "dorkdask"
+"""The one span of all passes. A scheduler would otherwise start one for each, and keep them all."""
 
 
 @contextmanager
@@ -64,6 +71,9 @@ def persist(*arrays: da.Array) -> list[da.Array]:
     if all(key not in graph or (owner is None and type(graph[key]) is DataNode) for key in wanted):
         return list(arrays)
 
+    if owner is None:
+        remedy = "start a distributed.Client, whose workers move chunks to disk"
+        checks.fits_memory("a chunked result", sum(int(A.nbytes) for A in arrays), remedy)
     tasks, renamed = fuse(graph, wanted)
     outputs = [renamed[key] for key in wanted if key in renamed]
     blocks = dict(zip(outputs, _run(tasks, outputs, owner), strict=True))
@@ -82,7 +92,8 @@ def compute(A: da.Array) -> np.ndarray:
     keys, held = A.__dask_keys__(), dict(A.__dask_graph__())
     blocks = {key: held[key] for key in flatten(keys)}
     if (owner := client()) is not None:
-        blocks = dict(zip(blocks, owner.gather(list(blocks.values())), strict=True))
+        with _explaining_losses():
+            blocks = dict(zip(blocks, owner.gather(list(blocks.values())), strict=True))
 
     def nested(keys: Any) -> Any:
         if isinstance(keys, list):
@@ -100,7 +111,26 @@ def detach(A: da.Array) -> da.Array:
     from . import wire
 
     name = fresh_name("state")
-    return da.Array(wire.rename_blocks(owner, A, name), name, A.chunks, meta=A._meta)
+    with _explaining_losses():
+        return da.Array(wire.rename_blocks(owner, A, name, _SPAN), name, A.chunks, meta=A._meta)
+
+
+@contextmanager
+def _explaining_losses() -> Iterator[None]:
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise ClusterError(
+            "workers died on the same chunk again and again, most likely for lack of memory; "
+            "use smaller chunks or larger workers"
+        ) from error
+    except CancelledError as error:
+        raise ClusterError(
+            "chunks of the factors are gone, with a lost worker or a closed client; "
+            "make the factors again, or resume the run"
+        ) from error
 
 
 def _run(tasks: Graph, outputs: list[Key], owner: Any) -> Sequence[Any]:
@@ -110,12 +140,15 @@ def _run(tasks: Graph, outputs: list[Key], owner: Any) -> Sequence[Any]:
         get = dask.base.get_scheduler(cls=da.Array)
         with nullcontext() if bar["desc"] is None else TqdmCallback(**bar):
             return get(tasks, outputs)
+    watched = [] if bar["desc"] is None else list(tasks.keys() - set(outputs))
+    span = dask.get_annotations().get("span") or {"name": (_SPAN,), "ids": (_SPAN,)}
+    with dask.annotate(span=span):
+        futures = owner.get(tasks, outputs + watched, sync=False)
     if bar["desc"] is None:
-        return owner.get(tasks, outputs, sync=False)
+        return futures
     from distributed import as_completed
 
     # Only `outputs` are held: every other future is dropped as soon as it has been counted.
-    futures = owner.get(tasks, outputs + list(tasks.keys() - set(outputs)), sync=False)
     kept, finishing = futures[: len(outputs)], as_completed(futures)
     del futures
     for _ in tqdm(finishing, total=len(tasks), **bar):

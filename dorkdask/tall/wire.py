@@ -202,16 +202,18 @@ def rename_blocks(client: Client, A: da.Array, name: str, span: str) -> dict[Any
         raise ClusterError("a worker that held part of the state was lost; resume the run")
     renamed = {key: Future(key, client) for key in who_has}
     client.sync(client.scheduler.update_data, who_has=who_has, nbytes=nbytes, client=client.id)
-    client.run_on_scheduler(_trim_span, span)
+    client.run_on_scheduler(_trim_span, span, name)
     return renamed
 
 
-def _trim_span(span_id: str, dask_scheduler: Any) -> None:
+def _trim_span(span_id: str, name: str, dask_scheduler: Any) -> None:
     """A span keeps a record of every graph and task group, even after their tasks are forgotten."""
     spans = getattr(dask_scheduler.extensions.get("spans"), "spans", {})
     if (span := spans.get(span_id)) is not None:
-        live = {group for group in span.groups if group.name in dask_scheduler.task_groups}
-        span.groups, span._metadata = live or span.groups, None
+        groups = dask_scheduler.task_groups
+        groups[name].span_id = span_id  # or its first use would start a span of its own
+        span.groups = {group for group in span.groups if group.name in groups} | {groups[name]}
+        span._metadata = None
 
 
 async def _alias(keys: Sequence[Any], name: str, dask_worker: Any) -> list[tuple[Any, int]]:

@@ -1,0 +1,73 @@
+"""How often a stored matrix is read, and which blocks a product touches."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import scipy.sparse
+
+import dorkdask as dk
+from dorkdask.algebra import image
+from dorkdask.tall import products
+from tests.chunked.layouts import Layout, chunks, distance, stored, with_spectrum
+
+SHAPE = (200, 30)
+SWEEPS = [dk.SubspaceIteration(), dk.Robust()]
+
+
+def count_reads(folder, method, modes, blocks):
+    layout = Layout(chunks(modes, -1) if modes else np.asarray, shape=SHAPE)
+    (plain, X), step = layout.states(), layout.step()
+    array, reads = stored(step, blocks, folder)
+    Y = dk.retract(X, array, method)
+    assert distance(Y, dk.retract(plain, step, method)) < layout.accuracy
+    return reads()
+
+
+@pytest.mark.parametrize("method", SWEEPS, ids=repr)
+@pytest.mark.parametrize("modes", [None, 64, 45], ids="modes in {}".format)
+@pytest.mark.parametrize(
+    ("blocks", "expected"), [((64, 30), 1), ((7, 30), 1), ((64, 16), 2), ((200, 8), 2)], ids=str
+)
+def test_a_sweep_reads_whole_rows_once_and_other_chunks_twice(
+    tmp_path, method, modes, blocks, expected
+):
+    assert count_reads(tmp_path, method, modes, blocks) == expected
+
+
+def test_short_chunks_that_are_too_wide_to_join_are_read_twice(tmp_path, monkeypatch):
+    monkeypatch.setattr(image, "_JOINED_BYTES", 2000)
+    assert count_reads(tmp_path, dk.Robust(), 64, (7, 30)) == 2
+
+
+def test_each_iteration_is_one_read(tmp_path):
+    assert count_reads(tmp_path, dk.GradientDescent(dk.Robust(), 3), 64, (64, 30)) == 3
+
+
+def test_a_sum_of_stored_matrices_reads_each_once(tmp_path_factory):
+    layout = Layout(shape=SHAPE)
+    (plain, X), step = layout.states(), layout.step()
+    (A, first), (B, second) = (
+        stored(M, (64, 30), tmp_path_factory.mktemp("term")) for M in (step, step[::-1])
+    )
+    Y = dk.retract(X, 0.1 * X + A - B, dk.Robust())
+    assert (first(), second()) == (1, 1)
+    assert distance(Y, dk.retract(plain, 0.1 * plain + step - step[::-1], dk.Robust())) < 1e-13
+
+
+def test_compress_reads_once_if_the_singular_values_fall_fast(tmp_path):
+    values = 0.5 ** np.arange(60)
+    A = with_spectrum(values, (400, 60))
+    array, reads = stored(A, (150, 60), tmp_path)
+    error = np.linalg.norm(dk.compress(array, rank=20).to_dense() - A)
+    assert error < 1.01 * np.linalg.norm(values[20:])
+    assert reads() == 1
+
+
+def test_a_sparse_product_touches_only_the_blocks_that_it_couples(tmp_path):
+    V = np.random.default_rng(0).standard_normal((400, 3))
+    array, reads = stored(V, (50, 3), tmp_path)
+    D = scipy.sparse.diags_array([1.0, -2.0, 3.0], offsets=[-1, 0, 1], shape=(400, 400)).tocsr()
+    product = products.multiply(D, da.from_zarr(array))
+    np.testing.assert_allclose(product.blocks[4], (D @ V)[200:250])
+    assert reads() == 3 / 8
+    np.testing.assert_allclose(product, D @ V)
