@@ -16,7 +16,10 @@ _STATUSES = {
     "running": "running, or killed; if killed, --resume continues it",
     "stopped": "stopped; --resume continues it",
 }
-_ERRORS = {"discarded": "Discarded", "sampling_error": "Sampling error"}
+_ERRORS = {
+    "discarded": ("Discarded", "{:.2g}, relative to the field and summed over the steps"),
+    "sampling_error": ("Sampling error", "at most {:.2g}, relative"),
+}
 
 
 def summary(ds: xr.Dataset, store: str, seconds: float | None = None) -> str:
@@ -104,7 +107,7 @@ def _accuracy(ds: xr.Dataset, settings: dict[str, Any]) -> Lines:
         values = np.atleast_2d(small["singular_values"].transpose(..., "mode").values)[-1]
         span = f"{values[0]:.3g}" + (f" down to {values[final - 1]:.3g}" if final > 1 else "")
         yield "Singular values", span + at_the_end
-    for name, label in _ERRORS.items():
+    for name, (label, text) in _ERRORS.items():
         errors = small[name].values if name in small else np.zeros(1)
         if (errors > 0).any():
-            yield label, f"at most {np.nanmax(errors):.2g}, relative to the field"
+            yield label, text.format(np.nanmax(errors))

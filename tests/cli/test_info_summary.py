@@ -1,0 +1,35 @@
+import numpy as np
+import xarray as xr
+
+import dorkdask as dk
+from dorkdask.cli.summary import summary
+
+
+def rows(text):
+    return dict(map(str.strip, line.strip().split("  ", 1)) for line in text.splitlines()[1:])
+
+
+def test_a_decomposition_shows_its_labels_ranks_and_singular_values(cli):
+    matrices = np.zeros((2, 6, 5))
+    matrices[0, 0, 0] = 1
+    matrices[1, [0, 1, 2], [0, 1, 2]] = 8, 4, 0.5
+    days = np.array(["2001-02-03", "2001-02-05"], "datetime64[ns]")
+    data = xr.DataArray(matrices, {"day": days}, ("day", "x", "run"), "heat", {"units": "K"})
+    ds = dk.decompose(data, columns="run", along="day", rank=3, store="out.zarr")
+    shown = rows(cli("info out.zarr").stdout)
+    assert shown["Field"] == "heat [K] (x: 6, run: 5), float64"
+    assert shown["Snapshots"] == "2, from 2001-02-03 to 2001-02-05, along day"
+    assert shown["Singular values"] == "8 down to 0.5 in the last snapshot"
+    assert shown["Size"].endswith(f"would be {matrices.nbytes} B")
+    changing = ds.assign(n_modes=("day", [3, 2]))
+    shown = rows(summary(changing, "out.zarr"))
+    assert shown["Rank"] == "2 in the last snapshot, and 2 to 3 in all"
+    assert shown["Singular values"] == "8 down to 4 in the last snapshot"
+
+
+def test_a_run_that_has_no_snapshot_yet():
+    ds = dk.solve(dk.problems.fisher_kpp(points=8, members=4), dt=0.5, rank=2)
+    text = summary(ds.isel(time=slice(0)).assign_attrs(dorkdask_status="running"), "out.zarr")
+    assert "running, or killed" in text.splitlines()[0]
+    assert rows(text)["Snapshots"] == "none yet; the run ends at 12.5"
+    assert "Rank" not in rows(text)
