@@ -9,7 +9,7 @@ from . import checks
 
 logger = logging.getLogger("dorkdask")
 
-_DEFAULTS = {"frozen-after": "60s", "wait-for-workers": "120s", "lock-lease": "30s", "retries": 3}
+_DEFAULTS = {"frozen-after": "60s", "wait-for-workers": "120s", "lock-lease": "30s", "tries": 3}
 
 
 def seconds(name: str) -> float:
@@ -21,4 +21,4 @@ def seconds(name: str) -> float:
 def count(name: str) -> int:
     """A number of times."""
     value = dask.config.get(f"dorkdask.{name}", _DEFAULTS[name])
-    return checks.integer(f"dorkdask.{name}", value, least=0)
+    return checks.integer(f"dorkdask.{name}", value)

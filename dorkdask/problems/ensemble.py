@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .. import checks, tall
-from ..algebra import Factored, Operator, as_operator
+from ..algebra import Factored, LowRank, Operator, as_operator
 from ..algebra.entrywise import Blockwise
 from ..algebra.factored import floating
 from ..algebra.members import MemberVector
@@ -180,7 +180,8 @@ class Ensemble(Equation):
         first, last = columns.start, columns.start + columns.size
         rows, A = Axis(self.shape[0]), self._operator
         if isinstance(A, Factored) and A.shape == self.shape:
-            return Factored(tall.compute(A._left), tall.compute(A._right[first:last]), rows, columns)
+            U, Z = tall.compute(A._left), tall.compute(A._right[first:last])
+            return (LowRank._of if isinstance(A, LowRank) else Factored)(U, Z, rows, columns)
         values = self._values(first, last)
 
         def columns_at(block: slice) -> np.ndarray:

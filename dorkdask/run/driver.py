@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import xarray as xr
 
 from .. import config
@@ -83,25 +82,28 @@ class Driver:
         job, control = self.job, self.control
         on_workers = self.client is not None and isinstance(job.problem, Ensemble)
         cluster = Cluster(self.client, job, control) if on_workers else None
-        losses, best, outcome = 0, -1, None
+        fruitless, tried, outcome = 0, False, None
         while True:
             root, step = self._progress()
             if step == job.schedule.steps:
                 return outcome
-            if control.reason and (losses or outcome):
+            if control.reason and tried:
                 raise self._stopped(step)
             if root is not None:
                 self._prepare(root, step)
+            tried = True
             try:
                 outcome = self._here(root) if cluster is None else self._on(cluster, root)
             except PeerLost as error:
-                losses, best = (1 if step > best else losses + 1), step
-                if losses > config.count("retries") and not control.reason:
-                    raise self._gave_up(f"{error}, and {losses} tries gained nothing") from error
-                if not control.reason:
-                    config.logger.warning("%s; going on with the workers that are left", error)
                 if self._lock is not None:
                     self._lock.renew()
+                fruitless = 0 if self._progress()[1] > step else fruitless + 1
+                if control.reason:
+                    continue
+                if fruitless >= config.count("tries"):
+                    cause = f"{error}, and {fruitless} tries in a row reached no new checkpoint"
+                    raise self._gave_up(cause) from error
+                config.logger.warning("%s; going on with the workers that are left", error)
             except ClusterError as error:
                 if control.reason and self._lock is not None:
                     raise self._stopped(self._progress()[1]) from error
@@ -129,7 +131,7 @@ class Driver:
         share = Share(Axis(size), self._width(root, 1), 1, place, root)
         with ExitStack() as stack:
             if self.client is not None:  # for the chunks of a Problem
-                stack.enter_context(dask.config.set(scheduler=self.client))
+                stack.enter_context(self.client.as_current())
             return Loop(self.job, share, self.control.confer).run()
 
     def _on(self, cluster: Cluster, root: Root | None) -> Outcome:

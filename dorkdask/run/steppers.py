@@ -65,7 +65,10 @@ class LowRankStepper:
         A, rank = self._initial, self._flow.rank
         check_precision(rank, self._job.dtype)
         try:
-            X, error = approximate(A, rank) if isinstance(rank, int) else rank.first(A)
+            if isinstance(A, LowRank) and A.rank == rank:
+                X, error = A, 0.0
+            else:
+                X, error = approximate(A, rank) if isinstance(rank, int) else rank.first(A)
             self._levels = [self._settled(X)]
         except BlowUpError:
             raise DorkValueError("the initial state holds NaN or infinite values") from None

@@ -1,0 +1,166 @@
+"""Speed and memory of Fisher-KPP at rank 15. Name some parts to run only those."""
+
+import resource
+import sys
+import tempfile
+import time
+
+import psutil
+from baselines import compiled_entry_time, numpy_step_time
+from timing import DT, LEAPFROG, best_of, kpp, step_time, workers
+
+import dorkdask as dk
+
+
+def large():
+    """10,000 points x 100,000 members on one core, against the compiled kernel."""
+    model = kpp(10_000, 100_000, 63)
+    model = _compressed(model)
+    entry, exact, sampled = best_of(
+        2,
+        lambda: compiled_entry_time(10_000),
+        lambda: step_time(model, nonlinear="exact"),
+        lambda: step_time(model, nonlinear="sampled"),
+    )
+    kernel = entry * 10**9
+    print(f"compiled kernel {kernel * 1e3:.0f} ms ({entry * 1e9:.2f} ns for each entry)")
+    for name, seconds in (("exact", exact), ("sampled", sampled)):
+        print(f"{name} {seconds * 1e3:.1f} ms: {kernel / seconds:.1f} times faster")
+
+
+def _compressed(model):
+    """The same model, with its initial state compressed once for several runs."""
+    from dataclasses import replace
+
+    began = time.perf_counter()
+    ds = dk.solve(replace(model, t_span=(0, DT)), LEAPFROG, dt=DT, rank=15)
+    print(f"(compressing the initial state took {time.perf_counter() - began:.1f} s)")
+    return replace(model, initial=ds.dork.state(0.0))
+
+
+def small():
+    """1,000 points x 1,000 members, and the size at which low rank starts to pay."""
+    ours, plain, blocked, entry = best_of(
+        3,
+        lambda: step_time(kpp(1000, 1000, 503)),
+        lambda: numpy_step_time(1000, 1000),
+        lambda: step_time(kpp(1000, 1000, 20), rank=None),
+        lambda: compiled_entry_time(1000),
+    )
+    print(f"low rank {ours * 1e3:.2f} ms")
+    for name, seconds in (("NumPy", plain), ("monte_carlo", blocked), ("compiled", entry * 1e6)):
+        print(f"{name} {seconds * 1e3:.2f} ms: low rank is {seconds / ours:.1f} times faster")
+    for n in (100, 150, 200, 300, 500, 700, 1500, 2000):
+        ours, plain, entry = best_of(
+            2,
+            lambda n=n: step_time(kpp(n, n, 203)),
+            lambda n=n: numpy_step_time(n, n),
+            lambda n=n: compiled_entry_time(n),
+        )
+        print(
+            f"{n} x {n}: {plain / ours:.2f} times NumPy, {entry * n * n / ours:.2f} times compiled"
+        )
+
+
+def parallel():
+    """What two workers add to a small step, and gain on a large one."""
+    with workers(2) as two, workers(1) as one, tempfile.TemporaryDirectory() as folder:
+        model = kpp(1000, 1000, 503)
+        alone, shared = best_of(3, lambda: step_time(model), lambda: step_time(model, client=two))
+        print(f"1,000 x 1,000: two workers add {(shared - alone) * 1e3:.2f} ms to a step")
+        store = {"store": folder, "overwrite": True}
+        cases = (
+            ("low rank", _compressed(kpp(1000, 400_000, 43)), 15, 2),
+            ("full order", kpp(1000, 400_000, 4), None, 1),
+        )
+        for name, model, rank, repeats in cases:
+            alone, shared = best_of(
+                repeats,
+                *(
+                    lambda c=client, m=model, r=rank: step_time(m, r, c, **store)
+                    for client in (one, two)
+                ),
+            )
+            print(
+                f"1,000 x 400,000, {name}: {alone * 1e3:.0f} ms on one worker, "
+                f"{shared * 1e3:.0f} ms on two, speed-up {alone / shared:.2f}"
+            )
+
+
+def _peak():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def memory():
+    """10,000 points x 1,000,000 members, 20 steps, two workers."""
+    with workers(2) as two, tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        seconds = step_time(kpp(10_000, 1_000_000, 20), client=two, store=folder)
+        peaks = " and ".join(f"{peak / 1e9:.2f}" for peak in two.run(_peak).values())
+        print(
+            f"peak {peaks} GB on the workers; {seconds * 1e3:.0f} ms for a step, "
+            f"{time.perf_counter() - began:.0f} s in all"
+        )
+
+
+def _run_time(points, members, steps, **more):
+    began = time.perf_counter()
+    dk.solve(kpp(points, members, steps), LEAPFROG, dt=DT, rank=15, **more)
+    return time.perf_counter() - began
+
+
+def growth():
+    """Whole runs, with ten times the members, the points or the steps."""
+    sizes = {
+        "members": ((1000, 10_000, 100), (1000, 100_000, 100)),
+        "points": ((10_000, 1000, 100), (100_000, 1000, 100)),
+        "steps": ((1000, 1000, 300), (1000, 1000, 3000)),
+    }
+    for name, pair in sizes.items():
+        few, many = best_of(2, *(lambda size=size: _run_time(*size) for size in pair))
+        print(f"ten times the {name}, from {pair[0]}: {many / few:.1f} times the time")
+    with workers(2) as two, tempfile.TemporaryDirectory() as folder:
+        scheduler = two.cluster.scheduler
+        for steps in (300, 300, 3000):
+            events = scheduler.transition_counter
+            _run_time(1000, 1000, steps, client=two, store=folder, overwrite=True)
+            print(
+                f"{steps} steps: workers' peak {max(two.run(_peak).values()) / 1e6:.0f} MB, "
+                f"client and scheduler {psutil.Process().memory_info().rss / 1e6:.0f} MB, "
+                f"{scheduler.transition_counter - events} events on the scheduler"
+            )
+
+
+def checkpoints():
+    """The cost of a checkpoint at 1,000 points x 400,000 members."""
+    from dorkdask.store import Writer
+
+    model, commit, commits = _compressed(kpp(1000, 400_000, 23)), Writer.commit, []
+
+    def counted(*arguments, **more):
+        commits.append(1)
+        commit(*arguments, **more)
+
+    def run(every):
+        with tempfile.TemporaryDirectory() as folder:
+            began = time.perf_counter()
+            dk.solve(model, LEAPFROG, dt=DT, rank=15, store=folder, checkpoint_every=every)
+            return time.perf_counter() - began
+
+    Writer.commit = counted
+    default = run(None)
+    few, often = len(commits), run(1e-9)
+    each = (often - default) / (len(commits) - 2 * few)
+    Writer.commit = commit
+    print(f"a checkpoint takes {each:.2f} s: {each / 300:.2%} of the default interval")
+
+
+PARTS = {part.__name__: part for part in (large, small, parallel, memory, growth, checkpoints)}
+
+if __name__ == "__main__":
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1)
+    for name in sys.argv[1:] or PARTS:
+        print(f"== {name}: {PARTS[name].__doc__}", flush=True)
+        PARTS[name]()

@@ -1,0 +1,136 @@
+"""Time to reach one error, beside two other Python codes, on one core.
+
+The peers share package names, so each needs its own process. Clone them outside this project:
+
+    PYTHONPATH=randomized-dynamical-low-rank python benchmarks/peers.py rotation
+    PYTHONPATH=DLRA-DEIM/src python3.12 benchmarks/peers.py schroedinger
+
+Both are at github.com/BenjaminCarrel. Without its peer, a case times dorkdask alone. Each side
+gets every listed method with the fewest steps that reach the error, and its best time counts.
+"""
+
+import contextlib
+import importlib
+import io
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+import small_cases
+from threadpoolctl import threadpool_limits
+
+import dorkdask as dk
+
+STEPS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 25, 32, 40, 50, 64, 80, 100, 128)
+
+
+def fewest_steps(methods, error_of, target):
+    """For each method that reaches the target, a call that does so with the fewest steps."""
+    found = {}
+    for name, method in methods.items():
+        for steps in STEPS:
+            with contextlib.suppress(ArithmeticError, ValueError):  # too long a step
+                if error_of(method(steps)) <= target:
+                    found[f"{name}, {steps} steps"] = partial(method, steps)
+                    break
+    return found
+
+
+def race(case, ours, theirs, as_published, target):
+    def their_error(X):
+        return case.error(X.todense())
+
+    with contextlib.redirect_stdout(io.StringIO()):  # the peers print warnings
+        sides = {
+            "dorkdask": (fewest_steps(ours, case.error_of, target), case.error_of),
+            "peer": (fewest_steps(theirs, their_error, target), their_error),
+            "peer as published": (as_published, their_error),
+        }
+        calls = {(side, name): run for side in sides for name, run in sides[side][0].items()}
+        rounds = [
+            {key: small_cases.seconds(run, 1, 0.1) for key, run in calls.items()} for _ in "123"
+        ]
+        errors = {key: sides[key[0]][1](run()) for key, run in calls.items()}
+    times = {key: min(times[key] for times in rounds) for key in calls}
+    print(f"target error {target:.3g}")
+    for key, time in times.items():
+        print(f"  {key[0]}: {key[1]}: error {errors[key]:.3g} in {time * 1e3:.1f} ms")
+    best = {side: min((t for (s, _), t in times.items() if s == side), default=0) for side in sides}
+    for side in ("peer", "peer as published"):
+        if best[side]:
+            print(f"dorkdask is {best[side] / best['dorkdask']:.1f} times faster than the {side}")
+
+
+def peer(module):
+    try:
+        return importlib.import_module(f"matrix_ode_toolbox.{module}")
+    except ImportError:
+        print("the peer cannot be imported")
+        return None
+
+
+def their_start(case):
+    return importlib.import_module("low_rank_toolbox").SVD(case.U, case.s, case.V)
+
+
+def rotation():
+    case = small_cases.rotation()
+    integrators = (dk.ExponentialRK(1), dk.GdDORK(4), dk.SoDORK(4))
+    ours = {repr(method): partial(case.solve, method) for method in integrators}
+    theirs, published = {}, {}
+    if dlra := peer("dlra"):
+        structures, (A, B) = peer("structures"), case.problem.linear
+        start = their_start(case)
+        zero = type(start)(case.U[:, :1], np.zeros(1), case.V[:, :1])
+        ode = structures.SylvesterOde(A, B.T, zero)
+
+        def solve(method, steps, **more):
+            return dlra.solve_dlra(ode, (0, 1), start, method, {"nb_substeps": steps, **more})
+
+        def splitting(order, steps, substeps):
+            rk4 = {"solver": "explicit_runge_kutta", "nb_substeps": substeps}
+            rk4["solver_kwargs"] = {"order": 4}
+            return solve("KSL", steps, order=order, substep_kwargs=rk4)
+
+        for order in (1, 2):
+            theirs[f"splitting {order}, RK4"] = partial(splitting, order, substeps=1)
+            theirs[f"one step of splitting {order}, RK4"] = partial(splitting, order, 1)
+            theirs[f"splitting {order}, automatic"] = partial(solve, "KSL", order=order)
+        published["splitting 2, RK4, 100 steps"] = partial(splitting, 2, 100, 1)
+    best = np.linalg.svd(case.exact, compute_uv=False)
+    race(case, ours, theirs, published, 1.05 * np.linalg.norm(best[16:]) / np.linalg.norm(best))
+
+
+def schroedinger():
+    for n in (128, 1024):
+        _schroedinger(n)
+
+
+def _schroedinger(n):
+    case, sweep = small_cases.schroedinger(n), dk.SubspaceIteration()
+    lawson = dk.ExponentialRK(2, integrating_factor=True)
+    integrators = (lawson, dk.ExponentialRK(2), dk.GdDORK(4, retraction=sweep))
+    ours = {repr(method): partial(case.solve, method) for method in integrators}
+    theirs, published, target = {}, {}, 1.7e-4
+    if deim := peer("dlra_deim"):
+        A = scipy.sparse.csr_matrix(case.problem.linear[0].imag * 2)
+        ode, start = peer("structures").NonLinearSchrodingerOde(A, 0.1), their_start(case)
+
+        def solve(order, steps):
+            how = {"nb_substeps": steps, "order": order, "deim_method": "qdeim", "deim_kwargs": {}}
+            return deim.solve_dlra_deim(ode, (0, 1), start, "PRK-DEIM", how)
+
+        theirs = {f"PRK{order} with QDEIM": partial(solve, order) for order in (2, 3, 4)}
+        published["PRK2 with QDEIM, 100 steps"] = partial(solve, 2, 100)
+        target = case.error(solve(2, 100).todense())
+    print(f"n = {n}: ", end="")
+    race(case, ours, theirs, published, target)
+
+
+if __name__ == "__main__":
+    np.row_stack = np.vstack  # noqa: NPY201 (one peer still uses this name)
+    threadpool_limits(1)
+    warnings.simplefilter("ignore")
+    {"rotation": rotation, "schroedinger": schroedinger}[sys.argv[1]]()
