@@ -37,18 +37,13 @@ class Window:
         assert self._chunks is not None
         if A.rows.chunks or A.columns.chunks:
             return A._entries(self)
-        # As an array of its own, `A` goes to each worker once, and not with every task.
-        shared = chunked.build("operand", [(_same, A)], [], (1,), 1, object)
+        shared = chunked.objects([A])
         calls = [
             (_block_of, chunked.block(shared, 0), slice(start, stop), self.columns)
             for start, stop in chunked.bounds(self._chunks)
         ]
         width = count(self.columns, A.columns.size)
         return chunked.build("entries", calls, [shared], self._chunks, width, A.dtype)
-
-
-def _same(A: Operator) -> Operator:
-    return A
 
 
 def _block_of(A: Operator, rows: Index, columns: Index) -> np.ndarray:

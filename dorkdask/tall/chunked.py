@@ -87,6 +87,22 @@ def build(
     return _array(name, keyed, inputs, chunks, width, dtype)
 
 
+def objects(values: Sequence[Any]) -> da.Array:
+    """Anything as the blocks of an array, to go to a worker once and not with every task."""
+    return build("operand", [(_same, value) for value in values], [], (1,) * len(values), 1, object)
+
+
+def _same(value: Any) -> Any:
+    return value
+
+
+def is_alive(A: da.Array) -> bool:
+    """Whether no block of a persisted array has been lost for good, as in a restart."""
+    return all(
+        getattr(value, "status", "") not in ("cancelled", "error") for value in A.dask.values()
+    )
+
+
 def build_sums(
     label: str,
     terms: Sequence[Sequence[Call]],

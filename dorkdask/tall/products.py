@@ -1,6 +1,9 @@
 """Products of a large matrix, of any kind, with a tall one."""
 
 import operator
+import weakref
+import zlib
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
@@ -15,32 +18,55 @@ from .rowwise import Tall, is_chunked
 _COLUMN_ENTRIES = 2**23
 
 
+# What the workers hold of each matrix that is alive, by its id and then by how it is used.
+_held: dict[int, dict[Any, tuple[Any, Any]]] = {}
+
+
 def multiply(A: Any, V: Tall) -> Tall:
     """``A @ V``, where `A` is a NumPy or Dask array, a sparse matrix or a `LinearOperator`."""
-    if is_chunked(A):
-        return _blocked(A, V)
-    if not is_chunked(V):
-        return np.asarray(A @ V)
-    chunks = heights = V.chunks[0]
-    if A.shape[0] != A.shape[1]:
-        heights = da.core.normalize_chunks(max(chunks), A.shape[:1])[0]
-    if isinstance(A, np.ndarray):
-        return _blocked(da.from_array(A, chunks=(heights, chunks), name=False), V)
-    if scipy.sparse.issparse(A):
-        return _sparse(A.tocsr(), chunked.with_chunks(V, chunks), heights)
-    return chunked.with_chunks(_by_columns(A, V), heights)
+    if is_chunked(A) or is_chunked(V):
+        return _lazy_product(A, V, adjoint=False)
+    return np.asarray(A @ V)
 
 
 def multiply_adjoint(A: Any, W: Tall) -> Tall:
     """``Aᴴ @ W``."""
-    if is_chunked(A):
-        return _blocked(A, W, adjoint=True)
+    if is_chunked(A) or is_chunked(W):
+        return _lazy_product(A, W, adjoint=True)
     if isinstance(A, np.ndarray) or scipy.sparse.issparse(A):
-        return dense.conj(multiply(A.T, dense.conj(W)))
-    return multiply(A.H, W)
+        return dense.conj(np.asarray(A.T @ dense.conj(W)))
+    return np.asarray(A.H @ W)
 
 
-def _blocked(A: da.Array, V: Tall, adjoint: bool = False) -> da.Array:
+def _lazy_product(A: Any, V: Tall, adjoint: bool) -> da.Array:
+    if is_chunked(A):
+        return _blocked(A, V, adjoint)
+    chunks = heights = V.chunks[0]
+    if A.shape[0] != A.shape[1]:
+        heights = da.core.normalize_chunks(max(chunks), (A.shape[adjoint],))[0]
+    if isinstance(A, np.ndarray):
+        blocks = (chunks, heights) if adjoint else (heights, chunks)
+        return _blocked(da.from_array(A, chunks=blocks, name=False), V, adjoint)
+    if scipy.sparse.issparse(A):
+        return _sparse(A.tocsr(), chunked.with_chunks(V, chunks), heights, adjoint)
+    return chunked.with_chunks(_by_columns(A, V, adjoint), heights)
+
+
+def _once(A: Any, use: Any, content: Any, make: Callable[[], Any]) -> Any:
+    """What `make` gave for this use of `A`, unless its content or the cluster has changed since.
+
+    A time loop would otherwise send the same matrix to the workers with every product.
+    """
+    if id(A) not in _held:
+        _held[id(A)] = {}
+        weakref.finalize(A, _held.pop, id(A))
+    uses, version = _held[id(A)], (content, getattr(chunked.client(), "id", None))
+    if use not in uses or uses[use][0] != version or not chunked.is_alive(uses[use][1][0]):
+        uses[use] = version, make()
+    return uses[use][1]
+
+
+def _blocked(A: da.Array, V: Tall, adjoint: bool) -> da.Array:
     heights, widths = A.chunks[::-1] if adjoint else A.chunks
     if (joined := chunked.merged(widths, chunked.SHRINKAGE * V.shape[1])) != widths:
         A, widths = A.rechunk({0 if adjoint else 1: joined}, method="tasks"), joined
@@ -68,55 +94,68 @@ def _block_adjoint(A: np.ndarray, W: np.ndarray) -> np.ndarray:
     return dense.H(dense.H(W) @ A)
 
 
-def _by_columns(A: Any, V: da.Array) -> da.Array:
+def _by_columns(A: Any, V: da.Array, adjoint: bool) -> da.Array:
     """An operator that is known only by its action needs whole columns, so it gets a few."""
     columns = V.rechunk((-1, max(1, _COLUMN_ENTRIES // V.shape[0])), method="tasks")
-    dtype, name = np.result_type(A.dtype, V.dtype), chunked.fresh_name("operator")
-    return columns.map_blocks(
-        _Action(A, dtype),
-        name=name,
-        chunks=((A.shape[0],), columns.chunks[1]),
-        meta=np.empty((0, 0), dtype),
-    )
+    if chunked.client() is not None and getattr(A, "returns_new", False):
+        # One of ours, which never changes, and keeps its factorisation wherever it has been.
+        (shared,) = _once(A, None, None, lambda: chunked.persist(chunked.objects([A])))
+    else:
+        shared = chunked.objects([A])
+    dtype, size = np.result_type(A.dtype, V.dtype), A.shape[adjoint]
+    calls = [
+        (_action, block(shared, 0), block(columns, 0, j), adjoint, dtype)
+        for j in range(columns.numblocks[1])
+    ]
+    return chunked.build("operator", calls, [shared, columns], columns.chunks[1], size, dtype).T
 
 
-class _Action:
-    """A product with a `LinearOperator`, which Dask need not hash to name."""
-
-    def __init__(self, A: Any, dtype: np.dtype) -> None:
-        self.A, self.dtype, self.token = A, dtype, chunked.fresh_name("action")
-
-    def __dask_tokenize__(self) -> str:
-        return self.token
-
-    def __call__(self, V: np.ndarray) -> np.ndarray:
-        # A copy, because the operator may hand back a buffer that it reuses.
-        return np.array(self.A.matmat(V), self.dtype)
+def _action(A: Any, V: np.ndarray, adjoint: bool, dtype: np.dtype) -> np.ndarray:
+    # A copy, because the operator may hand back a buffer that it reuses.
+    return np.array((A.H if adjoint else A).matmat(V), dtype).T
 
 
-def _sparse(A: Any, V: da.Array, heights: Chunks) -> da.Array:
+def _sparse(A: Any, V: da.Array, heights: Chunks, adjoint: bool) -> da.Array:
     """Each block of the result depends only on the blocks of `V` that `A` couples it to."""
-    edges, width = chunked.bounds(V.chunks[0]), V.shape[1]
-    stops, dtype = [stop for _, stop in edges], np.result_type(A.dtype, V.dtype)
-    calls, inputs = [], [V]
-    for start, stop in chunked.bounds(heights):
-        band, pieces, sources = A[start:stop], [], []
-        used = np.flatnonzero(np.bincount(np.searchsorted(stops, band.indices, "right")))
-        for j in used.tolist():
-            piece, source = band[:, slice(*edges[j])], block(V, j)
-            # Where few rows of a block are needed, as at the edge of a stencil, only those travel.
-            if 8 * piece.nnz <= piece.shape[1]:
-                rows = np.unique(piece.indices)
-                call = (operator.getitem, source, rows)
+    chunks, width, dtype = V.chunks[0], V.shape[1], np.result_type(A.dtype, V.dtype)
+    content = A.shape, [zlib.crc32(x.ravel().data) for x in (A.data, A.indices, A.indptr)]
+    bands, needs = _once(
+        A,
+        (adjoint, chunks),
+        content,
+        lambda: _cut(dense.H(A).tocsr() if adjoint else A, heights, chunks),
+    )
+    calls, inputs = [], [V, bands]
+    for i, height in enumerate(heights):
+        sources = []
+        for j, rows in needs[i]:
+            if rows is not None:
+                call = (operator.getitem, block(V, j), rows)
                 inputs.append(chunked.build("edge", [call], [V], (len(rows),), width, V.dtype))
-                piece, source = piece[:, rows], block(inputs[-1], 0)
-            pieces.append(piece)
-            sources.append(source)
-        calls.append((_band_product, (stop - start, width), dtype, tuple(pieces), *sources))
+            sources.append(block(V, j) if rows is None else block(inputs[-1], 0))
+        calls.append((_band_product, (height, width), dtype, block(bands, i), *sources))
     return chunked.build("sparse", calls, inputs, heights, width, dtype)
 
 
+def _cut(A: Any, heights: Chunks, widths: Chunks) -> tuple[da.Array, list[Any]]:
+    """The blocks in each band of rows that are not empty, and the rows of V that each needs."""
+    edges = chunked.bounds(widths)
+    stops, bands, needs = [stop for _, stop in edges], [], []
+    for start, stop in chunked.bounds(heights):
+        band, pieces, need = A[start:stop], [], []
+        used = np.flatnonzero(np.bincount(np.searchsorted(stops, band.indices, "right")))
+        for j in used.tolist():
+            piece = band[:, slice(*edges[j])]
+            # Where few rows of a block are needed, as at the edge of a stencil, only those travel.
+            rows = np.unique(piece.indices) if 8 * piece.nnz <= widths[j] else None
+            pieces.append(piece if rows is None else piece[:, rows])
+            need.append((j, rows))
+        bands.append(pieces)
+        needs.append(need)
+    return chunked.persist(chunked.objects(bands))[0], needs
+
+
 def _band_product(
-    shape: tuple[int, int], dtype: Any, pieces: tuple[Any, ...], *blocks: np.ndarray
+    shape: tuple[int, int], dtype: Any, pieces: Sequence[Any], *blocks: np.ndarray
 ) -> np.ndarray:
     return sum(map(operator.matmul, pieces, blocks), np.zeros(shape, dtype))

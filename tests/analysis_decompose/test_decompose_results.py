@@ -19,7 +19,7 @@ def store(request, tmp_path):
     return tmp_path / "out.zarr" if request.param == "stored" else None
 
 
-@pytest.mark.parametrize("chunks", [None, {"time": 4}], ids=str)
+@pytest.mark.parametrize("chunks", [None, {}], ids=str)
 def test_masked_sea_temperature_is_near_the_best(samples, ostia, size_limit, chunks, store):
     with xr.open_dataset(samples / "ostia_monthly.nc", chunks=chunks) as source:
         ds = dk.decompose(source.surface_temperature, columns="time", rank=5, store=store)

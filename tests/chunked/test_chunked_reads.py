@@ -71,3 +71,16 @@ def test_a_sparse_product_touches_only_the_blocks_that_it_couples(tmp_path):
     np.testing.assert_allclose(product.blocks[4], (D @ V)[200:250])
     assert reads() == 3 / 8
     np.testing.assert_allclose(product, D @ V)
+
+
+def test_a_sparse_matrix_is_cut_up_once_unless_it_changes_and_is_not_kept():
+    V = np.random.default_rng(0).standard_normal((60, 3))
+    D = scipy.sparse.random_array((45, 60), density=0.1, dtype=complex, format="csr")
+    lazy, before = da.from_array(V, (25, 3)), set(products._held)
+    first, second = (set(products.multiply(D, lazy).dask.layers) for _ in range(2))
+    assert any(name.startswith("operand") for name in first & second)
+    D.data[:] = 1j * np.arange(D.nnz)
+    np.testing.assert_allclose(products.multiply(D, lazy), D @ V)
+    np.testing.assert_allclose(products.multiply_adjoint(D, lazy[:45]), D.conj().T @ V[:45])
+    del D
+    assert set(products._held) <= before
