@@ -4,18 +4,20 @@ import resource
 import sys
 import tempfile
 import time
+from dataclasses import replace
 
 import psutil
 from baselines import compiled_entry_time, numpy_step_time
+from threadpoolctl import threadpool_limits
 from timing import DT, LEAPFROG, best_of, kpp, step_time, workers
 
 import dorkdask as dk
+from dorkdask.store import Writer
 
 
 def large():
     """10,000 points x 100,000 members on one core, against the compiled kernel."""
-    model = kpp(10_000, 100_000, 63)
-    model = _compressed(model)
+    model = _compressed(kpp(10_000, 100_000, 63))
     entry, exact, sampled = best_of(
         2,
         lambda: compiled_entry_time(10_000),
@@ -30,8 +32,6 @@ def large():
 
 def _compressed(model):
     """The same model, with its initial state compressed once for several runs."""
-    from dataclasses import replace
-
     began = time.perf_counter()
     ds = dk.solve(replace(model, t_span=(0, DT)), LEAPFROG, dt=DT, rank=15)
     print(f"(compressing the initial state took {time.perf_counter() - began:.1f} s)")
@@ -133,8 +133,6 @@ def growth():
 
 def checkpoints():
     """The cost of a checkpoint at 1,000 points x 400,000 members."""
-    from dorkdask.store import Writer
-
     model, commit, commits = _compressed(kpp(1000, 400_000, 23)), Writer.commit, []
 
     def counted(*arguments, **more):
@@ -158,8 +156,6 @@ def checkpoints():
 PARTS = {part.__name__: part for part in (large, small, parallel, memory, growth, checkpoints)}
 
 if __name__ == "__main__":
-    from threadpoolctl import threadpool_limits
-
     threadpool_limits(1)
     for name in sys.argv[1:] or PARTS:
         print(f"== {name}: {PARTS[name].__doc__}", flush=True)

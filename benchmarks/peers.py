@@ -94,10 +94,11 @@ def rotation():
             rk4["solver_kwargs"] = {"order": 4}
             return solve("KSL", steps, order=order, substep_kwargs=rk4)
 
+        adaptive = {"substep_kwargs": {"solver": "scipy"}}
         for order in (1, 2):
             theirs[f"splitting {order}, RK4"] = partial(splitting, order, substeps=1)
             theirs[f"one step of splitting {order}, RK4"] = partial(splitting, order, 1)
-            theirs[f"splitting {order}, automatic"] = partial(solve, "KSL", order=order)
+            theirs[f"splitting {order}, SciPy"] = partial(solve, "KSL", order=order, **adaptive)
         published["splitting 2, RK4, 100 steps"] = partial(splitting, 2, 100, 1)
     best = np.linalg.svd(case.exact, compute_uv=False)
     race(case, ours, theirs, published, 1.05 * np.linalg.norm(best[16:]) / np.linalg.norm(best))

@@ -1,4 +1,4 @@
-"""Two small matrix equations with accurate reference solutions, and our integrators on them."""
+"""Small equations with accurate reference solutions, and our integrators on them."""
 
 import dataclasses
 import time
@@ -60,6 +60,13 @@ def schroedinger(n, rank=9):
 
     start = full_order(problem.initial.to_dense(), 0.01)
     return Case.of(problem, start, rank, full_order(start, 1))
+
+
+def fisher_kpp(n, rank=15):
+    """The built-in ensemble to t = 1. The reference extrapolates two full-order runs."""
+    problem = dataclasses.replace(dk.problems.fisher_kpp(n, n), t_span=(0, 1))
+    coarse, fine = (dk.monte_carlo(problem, dt=dt).field.values for dt in (1 / 128, 1 / 256))
+    return Case.of(problem, fine[0].T, rank, (4 * fine[1] - coarse[1]).T / 3)
 
 
 def seconds(run, least=3, budget=0.3):

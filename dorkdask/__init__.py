@@ -1,6 +1,6 @@
 """Dynamical low-rank approximation on Dask, saved as xarray datasets in Zarr."""
 
-from importlib.metadata import version
+from importlib.metadata import version as _version
 
 from . import analysis, measures, problems  # noqa: F401 (analysis registers ds.dork)
 from .algebra import LowRank
@@ -44,7 +44,7 @@ from .retractions import (
 from .run import monte_carlo, solve
 from .store import open_trajectory
 
-__version__ = version("dorkdask")
+__version__ = _version("dorkdask")
 
 __all__ = [
     "BUG",

@@ -50,13 +50,22 @@ class Blockwise(Operator):
     def _apply(self, V: Tall) -> Tall:
         total = None
         for columns, block in self._blocks():
-            total = tall.accumulate(total, block @ V[columns])
+            total = tall.accumulate(total, _apply(block, V[columns]))
         return total
 
     def _adjoint(self, W: Tall) -> Tall:
-        Wh = dense.H(W)
-        parts = [dense.H(Wh @ block) for _, block in self._blocks()]
+        parts = [_adjoint(block, W) for _, block in self._blocks()]
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _apply(block: Any, V: Tall) -> Tall:
+    return dense.times(block, V) if type(block) is type(V) is np.ndarray else block @ V
+
+
+def _adjoint(block: Any, W: Tall) -> Tall:
+    if type(block) is type(W) is np.ndarray:
+        return dense.H(dense.inner(W, block))
+    return dense.H(dense.H(W) @ block)
 
 
 class Entrywise(Operator):

@@ -71,7 +71,7 @@ def test_a_kill_at_any_write_loses_nothing(rank, stride, tmp_path):
 def test_twenty_kills_of_a_run_and_its_workers(tmp_path):
     store, random, inside = tmp_path / "run", np.random.default_rng(0), 0
     command = [sys.executable, "-m", "dorkdask", "run", "fisher-kpp", "-o", store, "--resume", "-q"]
-    command += "--points 60 --members 47 --dt 0.025 --save-every 0.05 --workers 2".split()
+    command += ["--points=60", "--members=47", "--dt=0.025", "--save-every=0.05", "--workers=2"]
     unbroken = dk.solve(kpp(12.5), LEAPFROG, dt=0.025, rank=15, save_every=0.05)
     for _ in range(20):
         locks = set(store.glob("_run/scratch-*"))

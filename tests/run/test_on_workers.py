@@ -151,13 +151,13 @@ def test_a_store_that_workers_cannot_see_is_reported_before_the_run(three_worker
         get_worker().stepped = True
         return u
 
-    with pytest.raises(dk.StoreError, match="cannot see memory://private.*shared filesystem"):
+    with pytest.raises(dk.StoreError, match=r"cannot see memory://private.*shared filesystem"):
         dk.solve(kpp(rhs=rhs), dt=0.5, rank=3, store="memory://private", client=three_workers)
     assert not any(three_workers.run(lambda dask_worker: hasattr(dask_worker, "stepped")).values())
 
 
 def test_a_share_that_cannot_fit_is_refused(three_workers):
-    with pytest.raises(ValueError, match="each worker needs .* use more workers"):
+    with pytest.raises(ValueError, match=r"each worker needs .* use more workers"):
         dk.monte_carlo(kpp(members=10**11), dt=1, store="memory://huge", client=three_workers)
 
 
