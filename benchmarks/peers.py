@@ -75,31 +75,35 @@ def their_start(case):
     return importlib.import_module("low_rank_toolbox").SVD(case.U, case.s, case.V)
 
 
+def dense(X):
+    return X if isinstance(X, np.ndarray) else X.todense()
+
+
 def rotation():
     case = small_cases.rotation()
     integrators = (dk.ExponentialRK(1), dk.GdDORK(4), dk.SoDORK(4))
     ours = {repr(method): partial(case.solve, method) for method in integrators}
     theirs, published = {}, {}
     if dlra := peer("dlra"):
-        structures, (A, B) = peer("structures"), case.problem.linear
-        start = their_start(case)
-        zero = type(start)(case.U[:, :1], np.zeros(1), case.V[:, :1])
-        ode = structures.SylvesterOde(A, B.T, zero)
+        structures, (A, B), start = peer("structures"), case.problem.linear, their_start(case)
+        # Its SylvesterOde needs symmetric matrices, so it is not among the forms.
+        general = structures.MatrixOde(A, B)
+        general.ode_F = lambda t, X: A @ dense(X) + dense(X) @ B.T
+        structured = structures.SylvesterLikeOde(A - np.eye(len(A)), B.T, lambda t, X: X)
 
-        def solve(method, steps, **more):
-            return dlra.solve_dlra(ode, (0, 1), start, method, {"nb_substeps": steps, **more})
+        def splitting(ode, order, steps, substeps):
+            rk4 = {"solver": "explicit_runge_kutta", "solver_kwargs": {"order": 4}}
+            inner = rk4 | {"nb_substeps": substeps} if substeps else {"solver": "scipy"}
+            how = {"nb_substeps": steps, "order": order, "substep_kwargs": inner}
+            return dlra.solve_dlra(ode, (0, 1), start, "KSL", how)
 
-        def splitting(order, steps, substeps):
-            rk4 = {"solver": "explicit_runge_kutta", "nb_substeps": substeps}
-            rk4["solver_kwargs"] = {"order": 4}
-            return solve("KSL", steps, order=order, substep_kwargs=rk4)
-
-        adaptive = {"substep_kwargs": {"solver": "scipy"}}
-        for order in (1, 2):
-            theirs[f"splitting {order}, RK4"] = partial(splitting, order, substeps=1)
-            theirs[f"one step of splitting {order}, RK4"] = partial(splitting, order, 1)
-            theirs[f"splitting {order}, SciPy"] = partial(solve, "KSL", order=order, **adaptive)
-        published["splitting 2, RK4, 100 steps"] = partial(splitting, 2, 100, 1)
+        for form, ode in (("general", general), ("structured", structured)):
+            for order in (1, 2):
+                name, method = f"{form} splitting {order}", partial(splitting, ode, order)
+                theirs[f"{name}, RK4"] = partial(method, substeps=1)
+                theirs[f"{name}, one step, RK4 inside"] = partial(method, 1)
+                theirs[f"{name}, SciPy"] = partial(method, substeps=None)
+        published["splitting 2, RK4, 100 steps"] = partial(splitting, general, 2, 100, 1)
     best = np.linalg.svd(case.exact, compute_uv=False)
     race(case, ours, theirs, published, 1.05 * np.linalg.norm(best[16:]) / np.linalg.norm(best))
 

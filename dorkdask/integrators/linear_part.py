@@ -70,13 +70,17 @@ class LinearPart:
         A, *B = self.matrices
         return _left(A, X) + _right(X, B[0]) if B else _left(A, X)
 
-    def solve(self, h: float, X: Any) -> Any:
-        """``(I − hA)⁻¹ X``."""
+    def check_solvable(self) -> None:
+        """Refuse a pair of matrices, for which there is no `solve`."""
         if len(self.matrices) == 2:
             raise DorkValueError(
                 "IMEX and CrankNicolsonLeapfrog need linear to be one matrix; "
                 "for linear=(A, B) use ExponentialRK"
             )
+
+    def solve(self, h: float, X: Any) -> Any:
+        """``(I − hA)⁻¹ X``."""
+        self.check_solvable()
         if not self.matrices:
             return X
         return _left(self._once(("solve", h), lambda: as_operator(Resolvent(self._held[0], h))), X)

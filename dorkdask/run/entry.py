@@ -8,7 +8,7 @@ from distributed import Client
 
 from .. import checks
 from ..errors import DorkTypeError, DorkValueError
-from ..integrators import IMEX, ExponentialRK, GdDORK, Integrator
+from ..integrators import IMEX, CrankNicolsonLeapfrog, ExponentialRK, GdDORK, Integrator, LinearPart
 from ..problems.ensemble import Ensemble
 from ..problems.problem import Problem
 from ..retractions import Adaptive, RankRule
@@ -166,6 +166,8 @@ def _run(
         integrator = (GdDORK, IMEX, ExponentialRK)[len(problem._matrices)]()
     elif isinstance(integrator, type) or not isinstance(integrator, Integrator):
         raise DorkTypeError(f"{integrator!r} is not an integrator; use one such as GdDORK(2)")
+    elif isinstance(integrator, IMEX | CrankNicolsonLeapfrog):
+        LinearPart(problem._matrices).check_solvable()
     if client is not None and (not isinstance(client, Client) or client.asynchronous):
         raise DorkTypeError(f"client={client!r} must be a blocking distributed.Client")
     if resume and overwrite:

@@ -79,7 +79,7 @@ class Loop:
         if place is None:
             self._sink = Collector(schema)
         else:
-            # A store is replaced only when every initial state is known to be sound.
+            # A store is replaced only when the model is known to start on every worker.
             self._meet()
             root = Root() if group.index else Writer.create(place, schema, job.coordinates()).root
             self._sink = Writer(place, group.agree(root), count=0)

@@ -12,6 +12,7 @@ from ..algebra.operator import EVERY
 from ..algebra.sampled import Points
 from ..errors import BlowUpError, DorkTypeError, DorkValueError
 from ..integrators import FullOrderFlow, LinearPart, LowRankFlow
+from ..integrators.flow import evaluated
 from ..integrators.nonlinear import Nonlinear
 from ..problems.ensemble import Ensemble
 from ..retractions import Adaptive, Ledger
@@ -48,6 +49,7 @@ class LowRankStepper:
         self._job, self._initial = job, job.problem._start(columns)
         self._rows, self._columns = self._initial.rows, self._initial.columns
         rhs = job.problem._bound_rhs(columns.start, columns.start + columns.size, lazy=True)
+        self._rhs = rhs
         promised = (
             job.rank.tol if isinstance(job.rank, Adaptive) and job.rank.angle is None else None
         )
@@ -61,7 +63,7 @@ class LowRankStepper:
         return self._flow.nonlinear.notes
 
     def begin(self) -> None:
-        """Compress the initial state."""
+        """Compress the initial state, and try `rhs` on it."""
         A, rank = self._initial, self._flow.rank
         check_precision(rank, self._job.dtype)
         try:
@@ -73,6 +75,7 @@ class LowRankStepper:
         except BlowUpError:
             raise DorkValueError("the initial state holds NaN or infinite values") from None
         self._flow.ledger.discarded = error
+        evaluated(self._rhs, self._job.schedule.start, self._levels[0])
 
     def advance(self, first: int, last: int) -> None:
         """Take the steps from `first` to `last`."""
@@ -169,7 +172,7 @@ class FullOrderStepper:
         return {name: vector[own] for name, vector in self._values.items()}
 
     def begin(self) -> None:
-        """Evaluate the initial state."""
+        """Evaluate the initial state, and try `rhs` on a block of it."""
         problem = self._job.problem
         for block in (block for chunk in self._blocks for block in chunk):
             if isinstance(problem, Ensemble):
@@ -177,15 +180,19 @@ class FullOrderStepper:
             elif not np.isfinite(X := tall.compute(problem._operator._window(EVERY, EVERY))).all():
                 raise DorkValueError("the initial state holds NaN or infinite values")
             self._levels[block] = [np.array(X, self._job.dtype)]
+        self._flow(block).rhs(self._job.schedule.start, self._levels[block][0].copy())
+
+    def _flow(self, block: range) -> FullOrderFlow:
+        problem, rhs = self._job.problem, self._job.problem.rhs
+        if isinstance(problem, Ensemble):
+            rhs = problem._bound_rhs(block.start, block.stop, False, self._parameters(block))
+        return FullOrderFlow(rhs, self._linear)
 
     def advance(self, first: int, last: int) -> None:
         """Take the steps from `first` to `last`."""
         job, problem, schedule = self._job, self._job.problem, self._job.schedule
         for block, levels in self._levels.items():
-            rhs = problem.rhs
-            if isinstance(problem, Ensemble):
-                rhs = problem._bound_rhs(block.start, block.stop, False, self._parameters(block))
-            flow = FullOrderFlow(rhs, self._linear)
+            flow = self._flow(block)
             for step in range(first, last):
                 X, previous = (*levels, None)[:2]
                 assert X is not None

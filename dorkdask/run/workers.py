@@ -5,6 +5,7 @@ time loop.
 """
 
 import itertools
+import math
 import pickle
 import time
 import uuid
@@ -23,6 +24,9 @@ from ..tall.wire import PeerLost
 from .control import Control
 from .job import Job
 from .loop import Loop, Outcome, Report, Share
+
+# After one task fails, the others have this many seconds to finish a snapshot and end.
+_GRACE = 10
 
 
 def share_edges(size: int, width: int, workers: int) -> list[int]:
@@ -125,31 +129,37 @@ class Cluster:
     ) -> list[Any]:
         """Wait for the tasks, while their workers live."""
         results: dict[int, Any] = {}
-        lost: BaseException | None = None
+        errors: list[BaseException] = []
         began = looked = time.monotonic()
-        while len(results) < len(futures):
+        deadline = math.inf
+        while len(results) < len(futures) and (now := time.monotonic()) < deadline:
             for i, future in enumerate(futures):
                 if i not in results and future.done():
                     results[i], error = self._result(future, addresses[i])
-                    # The others fail too when one does, and that one knows the cause.
-                    if error is not None and not isinstance(error, PeerLost):
-                        raise error
-                    lost = lost or error
-            now = time.monotonic()
+                    if error is not None:
+                        errors.append(error)
+                        deadline = min(deadline, now + _GRACE)
             if now - looked > max(0.25, len(futures) / 200):
-                looked, living = now, self._living()
-                for address in addresses:
-                    if address not in living:
-                        raise PeerLost(f"the worker at {address} is gone or does not answer")
-                stop = self._control.reason is not None
-                if run is not None:
-                    self._control.confer(wire.poll(self._client, addresses[0], run, stop))
-                elif stop:
-                    raise PeerLost("the workers are busy")
+                looked = now
+                if (lost := self._look(addresses, run)) is not None:
+                    errors.insert(0, lost)
+                    break
             time.sleep(min(0.002 + (now - began) / 100, 0.05))
-        if lost is not None:
-            raise lost
+        if errors:
+            # The others fail too when one does, and that one knows the cause.
+            raise min(errors, key=lambda error: isinstance(error, PeerLost))
         return [results[i] for i in range(len(futures))]
+
+    def _look(self, addresses: Sequence[str], run: str | None) -> PeerLost | None:
+        """Check on the workers, and exchange news with their root once the run has begun."""
+        living, stop = self._living(), self._control.reason is not None
+        for address in addresses:
+            if address not in living:
+                return PeerLost(f"the worker at {address} is gone or does not answer")
+        if run is None:
+            return PeerLost("the workers are busy") if stop else None
+        self._control.confer(wire.poll(self._client, addresses[0], run, stop))
+        return None
 
     def _result(self, future: Future, address: str) -> tuple[Any, BaseException | None]:
         try:

@@ -95,5 +95,5 @@ def clear(place: Place) -> None:
 def clear_checkpoints(place: Place, but: str | None = None) -> None:
     """Remove the checkpoints, whole or not, other than one."""
     for name in place.names(PRIVATE):
-        if name.startswith("checkpoint-") and name != but:
+        if name.startswith(("checkpoint-", TEMPORARY)) and name != but:
             place.remove(f"{PRIVATE}/{name}")

@@ -58,9 +58,9 @@ class Lock:
         with self._mutex:
             if self.place.scratch is not None:
                 self.place.check_lock()
-            self._number += 1
-            if not self.place.create(self._key, self._content()):
+            if not self.place.create(f"{PRIVATE}/lock-{self._number + 1}", self._content()):
                 raise self._in_use({})
+            self._number += 1
             if self._newest() != self._number:
                 self.place.remove(self._key)
                 raise self._in_use({})

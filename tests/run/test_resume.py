@@ -59,7 +59,7 @@ def test_the_clock_makes_checkpoints_between_snapshots(tmp_path):
         dk.solve(model, LEAPFROG, **how)
     times.clear()
     dk.solve(model, LEAPFROG, **how)
-    assert 0 not in times
+    assert 0 not in times  # which a run from the snapshot would begin with
     assert 2 - 0.01 == pytest.approx(max(times))
 
 

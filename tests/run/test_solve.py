@@ -163,6 +163,7 @@ def test_an_integrator_of_ones_own():
         ({"nonlinear": "deim"}, "'sampled'"),
         ({"integrator": dk.IMEX}, "not an integrator"),
         ({"integrator": dk.Robust()}, "not an integrator"),
+        ({"problem": dk.problems.lyapunov(8), "integrator": dk.IMEX()}, "use ExponentialRK"),
         ({"client": "127.0.0.1:1"}, "distributed.Client"),
         ({"resume": True, "overwrite": True}, "give one"),
         ({"resume": True, "store": None}, "needs a store"),
@@ -201,6 +202,14 @@ def test_a_blow_up_names_its_time_and_keeps_its_snapshots(how, tmp_path):
     ds = dk.open_trajectory(tmp_path)
     assert ds.attrs["dorkdask_status"] == "failed"
     np.testing.assert_allclose(field(ds)[:, 0, 0], 1 / (1 - np.array([0, 0.3, 0.6, 0.9])), 0.01)
+
+
+@pytest.mark.parametrize("rank", [None, 3])
+def test_an_rhs_that_fails_at_once_leaves_no_store(rank, tmp_path):
+    model, how = kpp(rhs=lambda t, u, p: p["typo"] * u), {"dt": 1, "store": tmp_path / "run"}
+    with pytest.raises(KeyError, match="typo"):
+        dk.solve(model, rank=rank, **how) if rank else dk.monte_carlo(model, **how)
+    assert not list(tmp_path.iterdir())
 
 
 def test_progress_is_shown_only_if_asked_for(capsys):
