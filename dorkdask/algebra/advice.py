@@ -29,6 +29,7 @@ _INSTEAD = {
     **dict.fromkeys(["reshape", "ravel", "flatten"], _GRID),
     **dict.fromkeys(["fft", "ifft", "rfft", "irfft", "solve", "einsum", "tensordot"], _TRANSFORM),
     **dict.fromkeys(["max", "min"], "for a bound on each entry use np.maximum or np.minimum"),
+    "matrix": "write D @ u for the matrix product, or u * D for the entrywise one",
     "assignment": "use np.where(mask, value, u), or multiply by a column of zeros and ones",
     "if": "use np.where(condition, a, b), and & and | in place of 'and' and 'or'",
     "float": "use np.exp and its kind in place of the functions of the math module",

@@ -96,6 +96,8 @@ def call(ufunc: np.ufunc, *values: Any) -> Any:
     """A ufunc of operands of which at least one is an operator."""
     if ufunc is np.matmul:
         return _matmul(*values)
+    if ufunc is np.multiply and isinstance(values[0], scipy.sparse.spmatrix | np.matrix):
+        advice.refuse(f"{type(values[0]).__name__} * u", like="matrix")
     operands, rows, columns = _operands(values)
     a, b = operands[0], operands[-1]
     # NumPy's arithmetic on booleans and integers is not that of a vector space.

@@ -160,6 +160,8 @@ class Ensemble(Equation):
         grid = tuple(self._grid.values())
         if len(grid) > 1 and block.shape[:-1] == grid:
             block = block.reshape(shape[0], -1)
+        elif block.shape == shape[1:] and shape[0] != self._size:
+            block = block[None]
         fits = zip(block.shape, shape, strict=False)
         if block.ndim not in (0, 2) or any(size not in (1, full) for size, full in fits):
             raise DorkValueError(

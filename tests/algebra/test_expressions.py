@@ -158,6 +158,7 @@ def assign(u):
         (lambda u: np.exp(u, out=u), "out="),
         (lambda u: scipy.ndimage.laplace(u), "D @ u"),
         (lambda u: np.asarray(u, float), "np.exp"),
+        (lambda u: scipy.sparse.csr_matrix(np.ones((20, 10))) * u, "D @ u"),
         (assign, "np.where"),
         (lambda u: None, "return"),
     ],
