@@ -32,7 +32,8 @@ MODE_ROWS, MODE_HEIGHT = 10_000_000, 50_000
 METHODS = {"subspace sweep": dk.SubspaceIteration(), "robust retraction": dk.Robust()}
 
 K = np.arange(200)
-SPECTRA = {"0.7^k": 0.7**K, "1/k": 1 / (1 + K)}
+# The slow decay gets half the rows, because the baseline reads it six times in all.
+SPECTRA = {"0.7^k": (0.7**K, 1), "1/k": (1 / (1 + K), 2)}
 
 
 class CountingStore(WrapperStore):
@@ -146,7 +147,8 @@ def time_sweeps(folder, L, repeats):
 
 def time_compress(L, label):
     """Against `svd_compressed` with ever more power iterations, until it is within 1% too."""
-    print(f"\ncompress, singular values {label} (target: 1.5 times faster at no larger error)")
+    print(f"\ncompress, {len(L.array):,} rows, singular values {label}", end=" ")
+    print("(target: 1.5 times faster at no larger error)")
     seconds, *figures, result = L.timed(lambda: factors(dk.compress(L.array, rank=RANK)))
     row("compress", seconds, *figures, f"error {L.error(*result):.4f} of the best")
     for iterations in range(3):
@@ -247,10 +249,10 @@ def main():
         client = stack.enter_context(Client(stack.enter_context(cluster)))
         workers = set(client.run(os.getpid).values())
         print(f"{rows:,} x {COLUMNS:,} float64, {rows * COLUMNS * 8 / 1e9:.2f} GB, rank {RANK}")
-        for index, (label, values) in enumerate(SPECTRA.items()):
+        for index, (label, (values, divisor)) in enumerate(SPECTRA.items()):
             sweep = "sweep" in args.only and not index
             if sweep or "compress" in args.only:
-                L = Stored(folder / "L.zarr", rows, values)
+                L = Stored(folder / "L.zarr", rows // HEIGHT // divisor * HEIGHT, values)
             if sweep:
                 time_sweeps(folder, L, args.repeats)
             if "compress" in args.only:

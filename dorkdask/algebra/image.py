@@ -3,9 +3,9 @@
 import numpy as np
 
 from .. import tall
-from ..tall import Tall, chunked
+from ..tall import Tall, chunked, dense
 from ..tall.basis import BlockBasis
-from .factored import LowRank
+from .factored import Factored, LowRank
 from .linear import Matrix, Sum, combination
 from .operator import Operator
 
@@ -39,7 +39,7 @@ class Image:
     modes: np.ndarray
 
     def __init__(self, A: Operator, V: Tall, U: Tall = None, spanned: bool = False) -> None:
-        self._A, self._basis = A, None
+        self._A, self._U, self._basis = A, U, None
         if A.rows.chunks is None:
             self.product, self.modes = A.apply(V), tall.compute(U)
             return
@@ -69,11 +69,20 @@ class Image:
         A, basis = self._A, self._basis
         if basis is None:
             return project(A, Q)
-        U, Z = tall.keep(A.rows.adopt(basis.lift(Q))), None
-        for index, B in enumerate(self._stored):
-            Z = tall.accumulate(Z, self._terms[B].conjugate() * basis.adjoint(index, Q))
-        if self._rest:
-            Z = tall.accumulate(Z, combination(self._rest)._adjoint(U))
+        adjoints = [basis.adjoint(index, Q) for index in range(len(self._stored))]
+        U, *adjoints = chunked.persist(A.rows.adopt(basis.lift(Q)), *adjoints)
+        Z, rest = None, []
+        for B, adjoint in zip(self._stored, adjoints, strict=True):
+            Z = tall.accumulate(Z, self._terms[B].conjugate() * tall.compute(adjoint))
+        for term, c in self._rest:
+            if isinstance(term, Factored) and term._left is self._U:
+                # Old and new modes are both known by their coordinates, which saves a pass.
+                overlap = c.conjugate() * dense.inner(self.modes, Q)
+                Z = tall.accumulate(Z, tall.times(term._right, overlap))
+            else:
+                rest.append((term, c))
+        if rest:
+            Z = tall.accumulate(Z, combination(rest)._adjoint(U))
         return LowRank._of(U, tall.keep(A.columns.adopt(Z)), A.rows, A.columns)
 
 

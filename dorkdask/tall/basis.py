@@ -1,7 +1,8 @@
 """A basis for a chunked tall matrix that each block finds from its own rows."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -37,46 +38,47 @@ class BlockBasis:
         narrow = 1 + len(others)
 
         calls = [(_factor, narrow, *(block(A, i) for A in inputs)) for i in blocks]
+        # The results of a block stay together, because each task costs milliseconds.
         factored = chunked.build("sweep", calls, inputs, self._chunks, width, K.dtype)
-
-        def part(index: int, chunks: chunked.Chunks, width: int, *of: da.Array) -> da.Array:
-            calls = [(operator.getitem, block(factored, i), index) for i in blocks]
-            return chunked.build("basis", calls, [factored], chunks, width, np.result_type(K, *of))
-
-        self._Q, coordinates, *self._projected = chunked.persist(
-            part(0, self._chunks, width),
-            part(1, self._heights, sum(A.shape[1] for A in inputs[:narrow]), *others),
-            *(part(2 + k, self._heights, A.shape[1], A) for k, A in enumerate(matrices)),
-        )
-        self.coordinates = chunked.compute(coordinates)
+        calls = [(operator.getitem, block(factored, i), 1) for i in blocks]
+        columns, dtype = sum(A.shape[1] for A in inputs[:narrow]), np.result_type(K, *others)
+        small = chunked.build("coordinates", calls, [factored], self._heights, columns, dtype)
+        self._factored, small = chunked.persist(factored, small)
+        self._matrices = matrices
+        self.coordinates = chunked.compute(small)
         """``Bᴴ K``, and beside it the same for `others`."""
 
-    def _slices(self, C: np.ndarray) -> list[np.ndarray]:
-        return [C[start:stop] for start, stop in chunked.bounds(self._heights)]
+    def _calls(self, function: Callable[..., np.ndarray], C: np.ndarray) -> list[chunked.Call]:
+        return [
+            (function, block(self._factored, i), C[start:stop])
+            for i, (start, stop) in enumerate(chunked.bounds(self._heights))
+        ]
 
     def lift(self, C: np.ndarray) -> da.Array:
         """``B C``."""
-        calls = [(_lift, block(self._Q, i), part) for i, part in enumerate(self._slices(C))]
-        dtype = np.result_type(self._Q, C)
-        return chunked.build("lift", calls, [self._Q], self._chunks, C.shape[1], dtype)
+        inputs, dtype = [self._factored], np.result_type(self._factored, C)
+        return chunked.build("lift", self._calls(_lift, C), inputs, self._chunks, C.shape[1], dtype)
 
-    def adjoint(self, index: int, C: np.ndarray) -> np.ndarray:
-        """``Aᴴ B C`` for one of `matrices`, without reading it again."""
-        P = self._projected[index]
-        calls = [(dense.inner, block(P, i), part) for i, part in enumerate(self._slices(C))]
-        dtype = np.result_type(P, C)
-        total = chunked.build_sums("adjoint", [calls], [P], P.shape[1:], C.shape[1], dtype)
-        return chunked.compute(total)
+    def adjoint(self, index: int, C: np.ndarray) -> da.Array:
+        """``Aᴴ B C`` in one chunk for one of `matrices`, without reading it again."""
+        A, calls = self._matrices[index], self._calls(partial(_adjoint, index), C)
+        inputs, dtype = [self._factored], np.result_type(A, self._factored, C)
+        return chunked.build_sums("adjoint", [calls], inputs, A.shape[1:], C.shape[1], dtype)
 
 
-def _factor(narrow: int, K: np.ndarray, *blocks: np.ndarray) -> tuple[np.ndarray, ...]:
-    """This block's Q, the coordinates in it of the first `narrow` blocks, and those of the rest."""
+_Factored = tuple[np.ndarray, ...]
+"""A block's Q, the coordinates in it of the narrow matrices, and those of each wide one."""
+
+
+def _factor(narrow: int, K: np.ndarray, *blocks: np.ndarray) -> _Factored:
     Q, R = dense.qr(K)
     coordinates = [R, *(dense.inner(Q, A) for A in blocks)]
-    if missing := K.shape[1] - Q.shape[1]:
-        Q = np.pad(Q, ((0, 0), (0, missing)))
     return Q, np.hstack(coordinates[:narrow]), *coordinates[narrow:]
 
 
-def _lift(Q: np.ndarray, C: np.ndarray) -> np.ndarray:
-    return dense.times(Q[:, : len(C)], C)
+def _lift(factored: _Factored, C: np.ndarray) -> np.ndarray:
+    return dense.times(factored[0], C)
+
+
+def _adjoint(index: int, factored: _Factored, C: np.ndarray) -> np.ndarray:
+    return dense.H(dense.H(C) @ factored[2 + index])
