@@ -16,7 +16,8 @@ from ..tall import Axis, dense
 from . import advice
 from .entrywise import Entrywise
 from .factored import Factored, as_array, floating
-from .linear import Flipped, Matrix, Outer, Product, Scaled, Sum, combination
+from .linear import Flipped, Outer, Product, Scaled, Sum, combination
+from .matrix import Matrix
 from .operator import Operator
 
 

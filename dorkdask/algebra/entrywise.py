@@ -10,7 +10,8 @@ import numpy as np
 from .. import tall
 from ..caching import cached_property
 from ..tall import Axis, Tall, dense
-from .linear import Matrix, Weighted
+from .linear import Weighted
+from .matrix import Matrix
 from .operator import EVERY, Operator, Window
 from .polynomial import NotPolynomial, Polynomial
 

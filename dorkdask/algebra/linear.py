@@ -1,4 +1,4 @@
-"""Given matrices, and the linear ways to combine operators."""
+"""The linear ways to combine operators."""
 
 from __future__ import annotations
 
@@ -11,46 +11,12 @@ import scipy.sparse
 
 from .. import tall
 from ..caching import cached_property
-from ..tall import Axis, Tall, dense, products
+from ..tall import Axis, Tall, dense
 from .factored import Factored
+from .matrix import Matrix
 from .operator import Operator, Window
 
 Change = Callable[[Operator], Operator]
-
-
-class Matrix(Operator):
-    """A NumPy or Dask array, a SciPy sparse matrix or a `LinearOperator`."""
-
-    def __init__(self, A: Any, dtype: np.dtype) -> None:
-        self.A, self.dtype = A, dtype
-        self.rows, self.columns = Axis(A.shape[0]), Axis(A.shape[1])
-        if tall.is_chunked(A):
-            # A side that fits in one chunk has its factor in memory, unless both do.
-            heights, widths = A.chunks
-            if len(heights) > 1 or len(widths) == 1:
-                self.rows = Axis(A.shape[0], heights)
-            if len(widths) > 1:
-                self.columns = Axis(A.shape[1], widths)
-
-    def _apply(self, V: Tall) -> Tall:
-        return self._owned(products.multiply(self.A, V))
-
-    def _adjoint(self, W: Tall) -> Tall:
-        return self._owned(products.multiply_adjoint(self.A, W))
-
-    def _owned(self, product: Tall) -> Tall:
-        # A user's LinearOperator may hand back its argument, or a buffer that it reuses.
-        shared = hasattr(self.A, "matvec") and not getattr(self.A, "returns_new", False)
-        return product.copy() if shared else product
-
-    def _entries(self, window: Window) -> Any:
-        if hasattr(self.A, "matvec"):
-            return super()._entries(window)
-        if scipy.sparse.issparse(self.A):
-            return self.A[window.rows][:, window.columns].toarray()
-        if isinstance(window.columns, slice):
-            return self.A[:, window.columns][window.rows]
-        return self.A[window.rows][:, window.columns]
 
 
 class Outer(Operator):

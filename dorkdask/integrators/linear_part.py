@@ -13,7 +13,8 @@ import scipy.sparse
 from .. import tall
 from ..algebra import Factored, Operator, as_operator
 from ..algebra.arithmetic import entrywise, product_of
-from ..algebra.linear import Matrix, Outer, Weighted
+from ..algebra.linear import Outer, Weighted
+from ..algebra.matrix import Matrix
 from ..errors import DorkTypeError, DorkValueError
 from ..retractions.randomized import approximate
 from ..tall import Axis, Tall, dense

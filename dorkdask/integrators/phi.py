@@ -9,9 +9,10 @@ import scipy.sparse
 from numpy.polynomial import chebyshev
 from scipy.sparse.linalg import aslinearoperator, onenormest
 
+from ..algebra.matrix import BlockOperator
 from ..errors import DorkValueError
 from ..tall import dense
-from .solvers import BlockOperator, Resolvent
+from .solvers import Resolvent
 
 _DEGREE, _SHIFT = 36, 0.04
 

@@ -9,26 +9,12 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
+from ..algebra.matrix import BlockOperator
 from ..errors import DorkValueError
 from ..tall import dense
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 """Solves for the columns of a matrix, with the adjoint if the flag is set."""
-
-
-class BlockOperator(LinearOperator):
-    """A square operator that acts on all columns at once, and returns new arrays."""
-
-    returns_new = True
-
-    def _act(self, V: np.ndarray, adjoint: bool) -> np.ndarray:
-        raise NotImplementedError
-
-    def _matmat(self, V: np.ndarray) -> np.ndarray:
-        return self._act(V, False)
-
-    def _rmatmat(self, W: np.ndarray) -> np.ndarray:
-        return self._act(W, True)
 
 
 class Resolvent(BlockOperator):

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from .. import checks
-from ..algebra.linear import Matrix
+from ..algebra.matrix import Matrix
 from ..errors import DorkTypeError, DorkValueError
 from ..integrators.linear_part import checked_matrices
 

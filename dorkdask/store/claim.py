@@ -15,7 +15,7 @@ _MARK = group_document({"dorkdask": "lock and checkpoint"})
 def existing(place: Place, replacing: bool = False) -> Root | None:
     """The root of the store at `place`, or None if it is free. Anything else is refused."""
     if place.local and os.path.lexists(place.url) and not os.path.isdir(place.url):
-        raise StoreError(f"{place} is a file and not a dorkdask store; choose another path")
+        raise StoreError(f"{place} is a file and not a dorkdask store; give another path")
     ours = place.read(f"{PRIVATE}/{DOCUMENT}") == _MARK
     try:
         if (root := Root.read(place)) is not None:
@@ -27,9 +27,7 @@ def existing(place: Place, replacing: bool = False) -> Root | None:
             return Root()
         raise
     if any(not name.startswith(TEMPORARY) for name in place.names()):
-        raise StoreError(
-            f"{place} exists and is not a dorkdask store, so it is left alone; choose another path"
-        )
+        raise StoreError(f"{place} exists and is not a dorkdask store; give another path")
     return None
 
 

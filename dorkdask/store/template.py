@@ -42,7 +42,7 @@ def template(schema: Schema, coords: Mapping[Any, Any]) -> tuple[Root, dict[str,
         key = f"{name}/{DOCUMENT}"
         document = root.arrays[name] = json.loads(files.get(key) or documents[key])
         if key not in files:
-            document["shape"] = [sizes.get(dim, 0) for dim in empty[name].dims]
+            document["shape"] = [sizes.get(str(dim), 0) for dim in empty[name].dims]
             files[key] = json.dumps(document).encode()
     return root, files
 

@@ -150,5 +150,5 @@ class Writer:
         if earlier:
             before = grid.read(corner, (earlier, *self.root.arrays[name]["shape"][1:]))
             rows[tuple(map(slice, before.shape))] = before
-        rows[earlier:][(..., *map(slice, value.shape))] = value
+        rows[(slice(earlier, None), *map(slice, value.shape))] = value
         grid.write(rows, corner)

@@ -74,9 +74,9 @@ class WorkerLink:
 
     def __init__(self, run: str, addresses: Sequence[str], index: int) -> None:
         self._run, self._addresses, self._index = run, addresses, index
-        self._worker: Any = get_worker()
+        self._worker = get_worker()
         self._task = self._worker.state.tasks.get(self._worker.get_current_task())
-        self._loop = self._worker.loop.asyncio_loop
+        self._loop = self._worker.loop.asyncio_loop  # type: ignore[attr-defined]
         self._office = install()
         self._listener: asyncio.Task | None = None
 

@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from distributed import get_worker
+from distributed import SchedulerPlugin, get_worker
 
 import dorkdask as dk
 from tests.run.run_cases import LEAPFROG, assert_same_run, field, kpp, saturating
@@ -118,7 +118,7 @@ def test_two_runs_share_a_cluster(three_workers):
 def test_the_scheduler_sees_no_factors_and_no_steps(three_workers, tmp_path):
     scheduler, sizes = three_workers.cluster.scheduler, []
 
-    class Spy:
+    class Spy(SchedulerPlugin):
         def transition(self, key, start, finish, **details):
             if finish == "memory":
                 sizes.append(scheduler.tasks[key].nbytes)
