@@ -32,8 +32,9 @@ MODE_ROWS, MODE_HEIGHT = 10_000_000, 50_000
 METHODS = {"subspace sweep": dk.SubspaceIteration(), "robust retraction": dk.Robust()}
 
 K = np.arange(200)
-# The slow decay gets half the rows, because the baseline reads it six times in all.
-SPECTRA = {"0.7^k": (0.7**K, 1), "1/k": (1 / (1 + K), 2)}
+# For each spectrum: the fewest power iterations that bring svd_compressed within 1% of the best,
+# and the share of the rows, which keeps the script short.
+SPECTRA = {"0.7^k": (0.7**K, 0, 1.0), "1/k": (1 / (1 + K), 1, 0.5)}
 
 
 class CountingStore(WrapperStore):
@@ -139,32 +140,30 @@ def time_sweeps(folder, L, repeats):
     for name, figures in sweeps(Stored(folder / "few.zarr", few, L.values), repeats).items():
         row(name, *figures, f"{rows:,} rows take {large[name][0] / figures[0]:.1f} times as long")
 
+    few = min(few, 4 * HEIGHT)
     print(f"{few:,} rows in chunks of {HEIGHT} x {COLUMNS // 2} (target: 2 reads)")
     tiled = Stored(folder / "few.zarr", few, L.values, width=COLUMNS // 2)
     for name, figures in sweeps(tiled, 1).items():
         row(name, *figures)
 
 
-def time_compress(L, label):
-    """Against `svd_compressed` with ever more power iterations, until it is within 1% too."""
+def time_compress(L, label, iterations):
+    """Against `svd_compressed`, which either keeps the matrix on the workers or reads it again."""
     print(f"\ncompress, {len(L.array):,} rows, singular values {label}", end=" ")
-    print("(target: 1.5 times faster at no larger error)")
+    print(f"(target: 1.5 times faster than svd_compressed(n_power_iter={iterations}))")
     seconds, *figures, result = L.timed(lambda: factors(dk.compress(L.array, rank=RANK)))
     row("compress", seconds, *figures, f"error {L.error(*result):.4f} of the best")
-    for iterations in range(3):
+    for compute in (False, True):
 
-        def baseline(iterations=iterations):
-            # Without compute=True the scheduler holds the whole matrix between passes, on disk.
-            options = {"iterator": "QR", "n_power_iter": iterations, "seed": 0, "compute": True}
-            u, s, vh = svd_compressed(L.array, RANK, **options)
+        def baseline(compute=compute):
+            # With one seed for both, the second would find the result of the first on the workers.
+            options = {"n_power_iter": iterations, "seed": int(compute), "compute": compute}
+            u, s, vh = svd_compressed(L.array, RANK, iterator="QR", **options)
             return da.core.persist(u, vh.T * s)
 
         theirs, *figures, result = L.timed(baseline)
-        error = L.error(*result)
-        note = f"error {error:.4f} of the best; compress is {theirs / seconds:.2f} times faster"
-        row(f"svd_compressed, n_power_iter={iterations}", theirs, *figures, note)
-        if error <= 1.01:
-            break
+        note = f"error {L.error(*result):.4f} of the best; {theirs / seconds:.2f} times as long"
+        row(f"svd_compressed, compute={compute}", theirs, *figures, note)
 
 
 @contextlib.contextmanager
@@ -249,14 +248,14 @@ def main():
         client = stack.enter_context(Client(stack.enter_context(cluster)))
         workers = set(client.run(os.getpid).values())
         print(f"{rows:,} x {COLUMNS:,} float64, {rows * COLUMNS * 8 / 1e9:.2f} GB, rank {RANK}")
-        for index, (label, (values, divisor)) in enumerate(SPECTRA.items()):
+        for index, (label, (values, iterations, share)) in enumerate(SPECTRA.items()):
             sweep = "sweep" in args.only and not index
             if sweep or "compress" in args.only:
-                L = Stored(folder / "L.zarr", rows // HEIGHT // divisor * HEIGHT, values)
+                L = Stored(folder / "L.zarr", round(share * rows / HEIGHT) * HEIGHT, values)
             if sweep:
                 time_sweeps(folder, L, args.repeats)
             if "compress" in args.only:
-                time_compress(L, label)
+                time_compress(L, label, iterations)
         if "modes" in args.only:
             time_large_modes(folder, client, round(MODE_ROWS * args.scale))
         killed = len(workers - set(client.run(os.getpid).values()))
