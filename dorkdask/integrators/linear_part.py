@@ -95,7 +95,7 @@ class LinearPart:
         if k == 0:
             return _between(self._phi(0, 0, h), X, self._phi(1, 0, h))
         if not isinstance(X, np.ndarray) and (factors := X._thin()) is not None:
-            X = Factored(*factors, X.rows, X.columns)
+            X = Factored(factors[0], factors[1], X.rows, X.columns)
         if self._eigen is None:
             return reduce(add, (w * self.phi(0, time, X) for time, w in self._quadrature(k, h)))
         return self._diagonalised(k, h, X)
@@ -178,7 +178,7 @@ class LinearPart:
         even = np.linspace(0, 1, math.ceil(turning / 8) + 1)
         edges = np.union1d(even, [0, *0.5 ** np.arange(halvings + 1)])
         nodes, weights = np.polynomial.legendre.leggauss(7)
-        rule = []
+        rule: list[tuple[float, float]] = []
         for start, stop in pairwise(edges):
             theta = start + (stop - start) * (nodes + 1) / 2
             scaled = weights * (stop - start) / 2 * (1 - theta) ** (k - 1)

@@ -1,6 +1,7 @@
 """The functions of exponential integrators: φ₀ = exp and φₖ(z) = (φₖ₋₁(z) − φₖ₋₁(0)) / z."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,9 +77,7 @@ class _Action(BlockOperator):
                     self._resolvent = resolvent
             except DorkValueError:
                 pass
-        self._series = chebyshev.chebinterpolate(
-            lambda x: of_numbers(k, (1 - 2 / (x + 1)) / _SHIFT), _DEGREE
-        )
+        self._series = chebyshev.chebinterpolate(partial(_of_resolvent, k), _DEGREE)
 
     def _act(self, V: np.ndarray, adjoint: bool) -> np.ndarray:
         if self._resolvent is not None:
@@ -99,6 +98,11 @@ class _Action(BlockOperator):
                 if j > k and dense.norm(term) <= 1e-17 * dense.norm(y):
                     break
         return y
+
+
+def _of_resolvent(k: int, x: Any) -> Any:
+    """``φₖ(z)``, where ``x = 2 / (1 − γz) − 1``."""
+    return of_numbers(k, (1 - 2 / (x + 1)) / _SHIFT)
 
 
 def _chebyshev(series: Any, S: Resolvent, V: np.ndarray, adjoint: bool) -> np.ndarray:

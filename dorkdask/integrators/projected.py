@@ -1,7 +1,9 @@
 """Projected Runge-Kutta methods (Kieri and Vandereycken)."""
 
 from dataclasses import dataclass
+from functools import partial
 
+from ..algebra import LowRank, Operator
 from ..retractions import TruncatedSVD
 from .flow import Flow, State
 from .runge_kutta import RungeKutta, weighted
@@ -29,11 +31,12 @@ class ProjectedRK(RungeKutta):
             slopes.append(flow.derivative(time, Y))
             tangents.append(flow.tangent(slopes[-1], Y))
             # The target is not projected, so that a rank rule sees what the projection drops.
-            Y = flow.move(
-                X,
-                X + weighted(weights, slopes, dt),
-                lambda X, _, w=weights: TruncatedSVD()(X, weighted(w, tangents, dt)),  # type: ignore[misc]
-                final,
-            )
+            retraction = partial(_along, weighted(weights, tangents, dt))
+            Y = flow.move(X, X + weighted(weights, slopes, dt), retraction, final)
             time = t + sum(weights) * dt
         return Y
+
+
+def _along(projected: Operator, X: LowRank, step: Operator) -> LowRank:
+    """Retract the projected step in place of the whole one."""
+    return TruncatedSVD()(X, projected)

@@ -13,6 +13,7 @@ ROBUST = [
         for family in (dk.ProjectorSplitting, dk.BUG, dk.IMEX, dk.ExponentialRK)
         for order in (1, 2)
     ),
+    *(dk.ExponentialRK(order, integrating_factor=True) for order in (1, 2)),
     dk.CrankNicolsonLeapfrog(),
 ]
 EVERY = SERIES + ROBUST
@@ -23,7 +24,8 @@ def order_of(integrator):
 
 
 def name_of(integrator):
-    return f"{type(integrator).__name__}{order_of(integrator)}"
+    lawson = getattr(integrator, "integrating_factor", False)
+    return f"{'Lawson' if lawson else type(integrator).__name__}{order_of(integrator)}"
 
 
 def exact(derivative, initial, end, method="DOP853", rtol=1e-12):

@@ -36,7 +36,9 @@ def test_order_when_rhs_depends_on_time(integrator, dtype, sides):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize(
-    "integrator", [dk.ExponentialRK(1), dk.ExponentialRK(2), dk.GdDORK(3)], ids=name_of
+    "integrator",
+    [dk.GdDORK(3), *(scheme for scheme in ROBUST if isinstance(scheme, dk.ExponentialRK))],
+    ids=name_of,
 )
 def test_order_with_a_linear_part_on_both_sides(integrator, dtype):
     problem, expected = riccati(dtype, sides=2)

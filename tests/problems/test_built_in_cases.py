@@ -146,8 +146,8 @@ def test_burgers():
 SMALL = {
     "oscillators": (problems.oscillators, 0.2),
     "advection_diffusion": (
-        lambda: replace(problems.advection_diffusion(64), t_span=(0, 0.4)),
-        0.004,
+        lambda: replace(problems.advection_diffusion(64), t_span=(0, 0.2)),
+        0.002,
     ),
     "lyapunov": (lambda: problems.lyapunov(64), 0.05),
     "allen_cahn": (lambda: problems.allen_cahn(64), 0.1),
