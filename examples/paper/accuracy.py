@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import dorkdask as dk
 
-# For each case its arguments and its step.
+# For each case its arguments, and a step at which the full-order run is stable.
 CASES = {
     "oscillators": ({}, 0.01),
     "lyapunov": ({}, 0.01),
@@ -18,7 +18,7 @@ CASES = {
     "schroedinger": ({}, 0.01),
     "burgers": ({}, 0.002),
     "fisher_kpp": ({}, 0.025),
-    "advection_diffusion": ({"points": 128}, 0.002),
+    "advection_diffusion": ({"points": 96}, 0.002),
 }
 
 
@@ -40,7 +40,7 @@ def tolerances(output: Output) -> None:
                 one = output.kept(f"{key} {tol:g}", low_rank, problem, None, options, states)
                 ranks = f"{one['rank'].max()} / {rank_needed(states, tol).max()}"
                 worst = (one["distance"] / sizes).max() / tol
-                row.append(f"{worst:.2f} ({ranks})" + " warns" * bool(one["warned"]))
+                row.append(f"{worst:.2g} ({ranks})" + " warns" * bool(one["warned"]))
             rows.append(row)
             problem = replace(problem, initial=dk.compress(states[0], rank=1))
     output.table("tolerances", ["Case", "Size", "dt", "Start", *(f"tol={t:g}" for t in tols)], rows)

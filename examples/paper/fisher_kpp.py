@@ -63,7 +63,7 @@ def run(output: Output) -> None:
             e.plot(time, one["rank"], label=name, **look)
         f.semilogy(time, one["distance"] / size, label=name, **look)
     f.semilogy(time, best, "k:", label="best at rank 15")
-    e.set(title="Rank", xlabel="t")
+    e.set(title="Rank", xlabel="t", ylim=(0, 30))
     f.set(title="Error over the final norm", xlabel="t")
     figure.legend(*f.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     output.picture("fisher_kpp", figure)
