@@ -10,7 +10,7 @@ import numpy as np
 from .. import tall
 from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
-from ..tall import Axis, Tall, chunked, dense, rowwise
+from ..tall import Axis, Tall, Total, chunked, dense, rowwise
 from ..tall.dense import H
 from .operator import Operator, Window
 
@@ -50,13 +50,19 @@ class Factored(Operator):
         self._left, self._right, self.rows, self.columns = L, R, rows, columns
         self.dtype = np.promote_types(L.dtype, R.dtype)
 
-    def _apply(self, V: Tall, scale: complex = 1) -> Tall:
-        small = rowwise.inner(self._right, V)
-        return tall.times(self._left, small if scale == 1 else scale * small)
+    def _apply(self, V: Tall) -> Tall:
+        return tall.times(self._left, rowwise.inner(self._right, V))
 
-    def _adjoint(self, W: Tall, scale: complex = 1) -> Tall:
-        small = rowwise.inner(self._left, W)
-        return tall.times(self._right, small if scale == 1 else scale * small)
+    def _adjoint(self, W: Tall) -> Tall:
+        return tall.times(self._right, rowwise.inner(self._left, W))
+
+    def _add_apply(self, total: Total, V: Tall, c: complex, inners: dict[int, Any]) -> None:
+        if id(self._right) not in inners:
+            inners[id(self._right)] = rowwise.inner(self._right, V)
+        total.add_product(self._left, c * inners[id(self._right)])
+
+    def _add_adjoint(self, total: Total, W: Tall, c: complex) -> None:
+        total.add_product(self._right, c * rowwise.inner(self._left, W))
 
     def _entries(self, window: Window) -> Any:
         return self._left[window.rows] @ H(self._right[window.columns])

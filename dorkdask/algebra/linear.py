@@ -11,7 +11,7 @@ import scipy.sparse
 
 from .. import tall
 from ..caching import cached_property
-from ..tall import Axis, Tall, dense
+from ..tall import Axis, Tall, Total, dense
 from .factored import Factored
 from .matrix import Matrix
 from .operator import Operator, Window
@@ -111,24 +111,20 @@ class Sum(Operator):
         self.terms, self.rows, self.columns, self.dtype = terms, rows, columns, dtype
 
     def _apply(self, V: Tall) -> Tall:
-        total = None
-        for A, c in self.terms.items():
-            part = A._apply(V, c) if isinstance(A, Factored) else _weighted(A._apply(V), c)
-            total = tall.accumulate(total, part)
-        return total
+        self._add_apply(total := Total(), V, 1, {})
+        return total.result()
 
     def _adjoint(self, W: Tall) -> Tall:
-        total = None
+        self._add_adjoint(total := Total(), W, 1)
+        return total.result()
+
+    def _add_apply(self, total: Total, V: Tall, c: complex, inners: dict[int, Any]) -> None:
         for A, weight in self.terms.items():
-            c = weight.conjugate()
-            if isinstance(A, Factored):
-                part = A._adjoint(W, c)
-            elif c != 1 and self.rows.size < self.columns.size:
-                part = A._adjoint(c * W)
-            else:
-                part = _weighted(A._adjoint(W), c)
-            total = tall.accumulate(total, part)
-        return total
+            A._add_apply(total, V, c * weight, inners)
+
+    def _add_adjoint(self, total: Total, W: Tall, c: complex) -> None:
+        for A, weight in self.terms.items():
+            A._add_adjoint(total, W, c * weight.conjugate())
 
     def _entries(self, window: Window) -> Any:
         total = None
@@ -156,15 +152,6 @@ class Sum(Operator):
         if all(new is old for (new, _), old in zip(changed, self.terms, strict=True)):
             return self
         return combination(changed)
-
-
-def _weighted(A: Tall, c: complex) -> Tall:
-    if c == 1:
-        return A
-    if type(A) is np.ndarray and (A.dtype.kind == "c" or not isinstance(c, complex)):
-        A *= c
-        return A
-    return c * A
 
 
 def combination(weighted: Sequence[tuple[Operator, complex]]) -> Operator:
@@ -203,6 +190,13 @@ class Product(Operator):
 
     def _adjoint(self, W: Tall) -> Tall:
         return self.B._adjoint(tall.keep(self.A._adjoint(W)))
+
+    def _add_apply(self, total: Total, V: Tall, c: complex, inners: dict[int, Any]) -> None:
+        self.B._add_apply(inside := Total(), V, c, inners)
+        total.add(self.A._apply(tall.keep(inside.result())))
+
+    def _add_adjoint(self, total: Total, W: Tall, c: complex) -> None:
+        self.B._add_adjoint(total, tall.keep(self.A._adjoint(W)), c)
 
     def _entries(self, window: Window) -> Any:
         A = self.A

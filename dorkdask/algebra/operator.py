@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import checks, tall
 from ..errors import DorkTypeError
-from ..tall import Axis, Tall, chunked, dense, rowwise
+from ..tall import Axis, Tall, Total, chunked, dense, rowwise
 
 EVERY = slice(None)
 
@@ -80,6 +80,16 @@ class Operator:
 
     def _adjoint(self, W: Tall) -> Tall:
         raise NotImplementedError
+
+    def _add_apply(self, total: Total, V: Tall, c: complex, inners: dict[int, Any]) -> None:
+        """Add ``c self V`` to a sum. `inners` has ``Rᴴ V`` for the factors met so far, by id."""
+        total.add(self._apply(V), c)
+
+    def _add_adjoint(self, total: Total, W: Tall, c: complex) -> None:
+        """Add ``c selfᴴ W`` to a sum."""
+        if c != 1 and self.rows.size < self.columns.size:
+            W, c = c * W, 1
+        total.add(self._adjoint(W), c)
 
     def _entries(self, window: Window) -> Any:
         """Entries from products with columns of the identity, for want of a better way."""

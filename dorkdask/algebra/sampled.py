@@ -54,6 +54,16 @@ class Tangent:
         return combination([(Factored(L, R, F.rows, F.columns), 1) for L, R in parts])
 
 
+def rough_norm(A: Operator) -> float:
+    """The norm of a sum of factored matrices that do not cancel, from their Gram matrices."""
+    terms, square = list(getattr(A, "terms", {A: 1}).items()), 0.0
+    for i, (B, b) in enumerate(terms):
+        for C, c in terms[i:]:
+            left, right = A.rows.inner(B._left, C._left), A.columns.inner(B._right, C._right)
+            square += (1 if B is C else 2) * (b.conjugate() * c * np.vdot(right, left)).real
+    return float(abs(square) ** 0.5)
+
+
 def missed(F: Operator, approximation: Operator, key: Sequence[int]) -> Factored:
     """A cross approximation of ``F - approximation``, from rows and columns of its own choice.
 
@@ -86,11 +96,11 @@ def _rows(F: Operator, I: np.ndarray) -> Tall:
     if F.rows.chunks or F.columns.chunks:
         return tall.keep(F.columns.adopt(H(F._window(I, EVERY)).astype(dtype)))
     # In blocks, so that the temporaries of the expression stay in the cache.
-    out, width = np.empty((F.columns.size, len(I)), dtype), 2**15 // len(I) + 1
-    for start in range(0, len(out), width):
+    out, width = np.empty((len(I), F.columns.size), dtype), 2**15 // len(I) + 1
+    for start in range(0, F.columns.size, width):
         block = slice(start, start + width)
-        out[block] = dense.H(F._window(I, block))
-    return out
+        out[:, block] = dense.conj(F._window(I, block))
+    return out.T
 
 
 def _columns(F: Operator, J: np.ndarray) -> Tall:

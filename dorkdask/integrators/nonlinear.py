@@ -5,7 +5,7 @@ from functools import partial
 
 from ..algebra import LowRank, Operator
 from ..algebra.entrywise import Entrywise
-from ..algebra.sampled import Points, Tangent, missed
+from ..algebra.sampled import Points, Tangent, missed, rough_norm
 from ..errors import warn
 from ..retractions import Ledger
 
@@ -95,7 +95,7 @@ class Nonlinear:
         sampled = tangent(F)
         if self.tol is None and ledger.step % PERIOD and ledger.step >= 3:
             return sampled
-        size, scale = sampled.norm(), X.norm()
+        size, scale = rough_norm(sampled), X.norm()
         if self.tol is None:
             # At a fixed rank, sampling is good enough if the rank loses as much anyway.
             smallest = float(X.singular_values()[-1])

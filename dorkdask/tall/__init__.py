@@ -7,13 +7,14 @@ hold more of them.
 
 from .axis import Axis
 from .group import ALONE, Group
-from .rowwise import Tall, accumulate, compute, hstack, is_chunked, keep, map_rows, times
+from .rowwise import Tall, Total, accumulate, compute, hstack, is_chunked, keep, map_rows, times
 
 __all__ = [
     "ALONE",
     "Axis",
     "Group",
     "Tall",
+    "Total",
     "accumulate",
     "compute",
     "hstack",

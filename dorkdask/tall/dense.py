@@ -53,6 +53,13 @@ def times(A: np.ndarray, M: np.ndarray) -> np.ndarray:
     return out
 
 
+def add_times(total: np.ndarray, A: np.ndarray, M: np.ndarray) -> None:
+    """``total += A @ M``, with no temporary of that size."""
+    rows, M = _block_rows(A, M.shape[1]) or len(A), np.ascontiguousarray(M)
+    for i in range(0, len(A), rows):
+        total[i : i + rows] += A[i : i + rows] @ M
+
+
 def inner(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     """``Aᴴ B``."""
     rows = _block_rows(A, B.shape[1])

@@ -96,3 +96,34 @@ def accumulate(total: Tall | None, A: Tall) -> Tall:
         total += A
         return total
     return map_rows(np.add, total, A, width=A.shape[1], dtype=np.result_type(total, A))
+
+
+class Total:
+    """A sum of tall matrices and of products ``A @ M``, in which each `A` is multiplied once."""
+
+    def __init__(self) -> None:
+        self._sum: Tall | None = None
+        self._products: dict[int, tuple[Tall, np.ndarray]] = {}
+
+    def add(self, A: Tall, weight: complex = 1) -> None:
+        """Add a multiple of `A`, which the caller gives up."""
+        if weight != 1 and type(A) is np.ndarray and np.result_type(A, weight) == A.dtype:
+            A *= weight
+        elif weight != 1:
+            A = weight * A
+        self._sum = accumulate(self._sum, A)
+
+    def add_product(self, A: Tall, M: np.ndarray) -> None:
+        """Add ``A @ M`` for a small `M`."""
+        earlier = self._products.get(id(A))
+        self._products[id(A)] = A, M if earlier is None else M + earlier[1]
+
+    def result(self) -> Tall:
+        """The sum, which the caller owns."""
+        total = self._sum
+        for A, M in self._products.values():
+            if type(total) is type(A) is np.ndarray and total.dtype == A.dtype == M.dtype:
+                dense.add_times(total, A, M)
+            else:
+                total = accumulate(total, times(A, M))
+        return total
