@@ -4,7 +4,9 @@ import time
 
 import numba
 import numpy as np
+import scipy.sparse
 from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
 from timing import DT, LEAPFROG, kpp
 
 import dorkdask as dk
@@ -55,15 +57,26 @@ def compiled_entry_time(points):
     return min(times)
 
 
-def numpy_step_time(points, members, steps=20):
-    """Seconds for a step of the whole matrix in NumPy, with LAPACK's tridiagonal solver."""
+def _tridiagonal(diagonals):
+    *factors, _ = lapack.dgttrf(*diagonals)
+    return lambda B: lapack.dgttrs(*factors, B, overwrite_b=True)[0]
+
+
+def _sparse(diagonals):
+    return splu(scipy.sparse.diags_array(diagonals, offsets=[-1, 0, 1], format="csc")).solve
+
+
+SOLVERS = {"LAPACK": _tridiagonal, "SuperLU": _sparse}
+
+
+def numpy_step_time(points, members, solver, steps=20):
+    """Seconds for a step of the whole matrix in NumPy, with one of SciPy's solvers."""
     diagonals, rate, before, u, expected = _start(points, members)
     before, u = np.asfortranarray(before), np.asfortranarray(u)
-    *factors, _ = lapack.dgttrf(*diagonals)
+    solve = SOLVERS[solver](diagonals)
     for step in range(steps + 2):
         if step == 2:
             np.testing.assert_allclose(u, expected, atol=1e-12)
             began = time.perf_counter()
-        solved = lapack.dgttrs(*factors, before + DT * rate * u * (1 - u), overwrite_b=True)[0]
-        before, u = u, 2 * solved - before
+        before, u = u, 2 * solve(before + DT * rate * u * (1 - u)) - before
     return (time.perf_counter() - began) / steps

@@ -5,9 +5,10 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
 
 import psutil
-from baselines import compiled_entry_time, numpy_step_time
+from baselines import SOLVERS, compiled_entry_time, numpy_step_time
 from threadpoolctl import threadpool_limits
 from timing import DT, LEAPFROG, best_of, kpp, step_time, workers
 
@@ -40,26 +41,17 @@ def _compressed(model):
 
 def small():
     """1,000 points x 1,000 members, and the size at which low rank starts to pay."""
-    ours, plain, blocked, entry = best_of(
-        3,
-        lambda: step_time(kpp(1000, 1000, 503)),
-        lambda: numpy_step_time(1000, 1000),
-        lambda: step_time(kpp(1000, 1000, 20), rank=None),
-        lambda: compiled_entry_time(1000),
-    )
-    print(f"low rank {ours * 1e3:.2f} ms")
-    for name, seconds in (("NumPy", plain), ("monte_carlo", blocked), ("compiled", entry * 1e6)):
-        print(f"{name} {seconds * 1e3:.2f} ms: low rank is {seconds / ours:.1f} times faster")
-    for n in (100, 150, 200, 300, 500, 700, 1500, 2000):
-        ours, plain, entry = best_of(
-            2,
-            lambda n=n: step_time(kpp(n, n, 203)),
-            lambda n=n: numpy_step_time(n, n),
-            lambda n=n: compiled_entry_time(n),
-        )
-        print(
-            f"{n} x {n}: {plain / ours:.2f} times NumPy, {entry * n * n / ours:.2f} times compiled"
-        )
+    for n in (1000, 100, 200, 300, 500, 700, 1500):
+        full_order = {
+            **{f"NumPy with {name}": partial(numpy_step_time, n, n, name) for name in SOLVERS},
+            "monte_carlo": partial(step_time, kpp(n, n, 20), rank=None),
+            "compiled": lambda n=n: compiled_entry_time(n) * n * n,
+        }
+        low_rank = partial(step_time, kpp(n, n, 203))
+        ours, *others = best_of(5 if n == 1000 else 1, low_rank, *full_order.values())
+        print(f"{n} x {n}: low rank {ours * 1e3:.2f} ms")
+        for name, seconds in zip(full_order, others, strict=True):
+            print(f"  {name} {seconds * 1e3:.2f} ms: {seconds / ours:.2f} times as long")
 
 
 def parallel():

@@ -65,7 +65,8 @@ def _blocks(
     """Ranges of rows, each with its part of the transposed Khatri-Rao product."""
     size = len(factors[0])
     width = _width([A.shape[1] for A in factors], powers)
-    most = max(dense.SMALL_PRODUCT // (width * max(work, 12)), 64)
+    # Half of what BLAS would take, so that the buffer leaves room in the cache for the factors.
+    most = max(dense.SMALL_PRODUCT // (2 * width * max(work, 12)), 64)
     rows = math.ceil(size / math.ceil(size / most))
     builders = [_power_builder(A, p, rows) for A, p in zip(factors, powers, strict=True)]
     for start in range(0, size, rows):
