@@ -62,7 +62,7 @@ def parallel():
         print(f"1,000 x 1,000: two workers add {(shared - alone) * 1e3:.2f} ms to a step")
         store = {"store": folder, "overwrite": True}
         cases = (
-            ("low rank", _compressed(kpp(1000, 400_000, 43)), 15, 2),
+            ("low rank", kpp(1000, 400_000, 33), 15, 2),
             ("full order", kpp(1000, 400_000, 4), None, 1),
         )
         for name, model, rank, repeats in cases:

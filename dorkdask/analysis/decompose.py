@@ -14,6 +14,7 @@ from ..errors import DorkTypeError, DorkValueError
 from ..retractions import RankRule
 from ..retractions.entry import chosen_rank, near_best
 from ..store import Collector, Place, Schema, Writer, claimed, open_trajectory
+from ..store.sources import reads_from
 from ..tall.chunked import showing_progress
 from .unfolding import Unfolding
 
@@ -102,6 +103,8 @@ def decompose(
     with ExitStack() as stack:
         stack.enter_context(showing_progress("decompose", progress))
         place = None if store is None else Place.of(store, storage_options)
+        if place is not None and overwrite and reads_from(data, place):
+            raise DorkValueError(f"the data is read from {place}, so give another store")
         lock = None if place is None else stack.enter_context(claimed(place, overwrite))
         bar = tqdm(desc=along, total=matrices.count, unit="step", disable=not (progress and along))
         stack.enter_context(bar)

@@ -12,8 +12,8 @@ from ..store import Collector, Place, Writer
 from ..store.root import Root
 from ..tall import Axis
 from .job import Job
+from .process import tuned
 from .steppers import FullOrderStepper, LowRankStepper
-from .threads import one_blas_thread
 
 # The processes confer about stopping and checkpoints this often, in seconds, and not at each step.
 _BURST = 0.25
@@ -55,7 +55,7 @@ class Loop:
         kind = FullOrderStepper if job.rank is None else LowRankStepper
         self._stepper = kind(job, share.columns, share.width)
         try:
-            with one_blas_thread(), np.errstate(all="ignore"), collecting(self._warnings):
+            with tuned(), np.errstate(all="ignore"), collecting(self._warnings):
                 if share.root is None:
                     self._begin()
                 else:

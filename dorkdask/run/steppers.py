@@ -56,9 +56,6 @@ class LowRankStepper:
         nonlinear = Nonlinear(job.nonlinear, promised, job.schedule.dt)
         self._flow = LowRankFlow(rhs, LinearPart(job.problem._matrices), job.rank, nonlinear)
         self._levels: list[LowRank] = []
-        # Once it has freed a block this large, glibc reuses the memory of a step's temporaries,
-        # where it would return them to the system and have them zeroed again.
-        np.empty(31 * 2**20, np.uint8)
 
     @property
     def notes(self) -> list[str]:

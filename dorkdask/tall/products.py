@@ -26,7 +26,7 @@ def multiply(A: Any, V: Tall) -> Tall:
     """``A @ V``, where `A` is a NumPy or Dask array, a sparse matrix or a `LinearOperator`."""
     if is_chunked(A) or is_chunked(V):
         return _lazy_product(A, V, adjoint=False)
-    return np.asarray(A @ V)
+    return _in_memory(A, V)
 
 
 def multiply_adjoint(A: Any, W: Tall) -> Tall:
@@ -34,8 +34,15 @@ def multiply_adjoint(A: Any, W: Tall) -> Tall:
     if is_chunked(A) or is_chunked(W):
         return _lazy_product(A, W, adjoint=True)
     if isinstance(A, np.ndarray) or scipy.sparse.issparse(A):
-        return dense.conj(np.asarray(A.T @ dense.conj(W)))
+        return dense.conj(_in_memory(A.T, dense.conj(W)))
     return np.asarray(A.H @ W)
+
+
+def _in_memory(A: Any, V: np.ndarray) -> np.ndarray:
+    if type(A) is np.ndarray and (A.dtype.char, V.dtype.char) in (("d", "D"), ("f", "F")):
+        # NumPy would make a complex copy of `A` for each product.
+        return (A @ np.ascontiguousarray(V).view(A.dtype)).view(V.dtype)
+    return np.asarray(A @ V)
 
 
 def _lazy_product(A: Any, V: Tall, adjoint: bool) -> da.Array:

@@ -193,14 +193,15 @@ def rename_blocks(client: Client, A: da.Array, name: str, span: str) -> dict[Any
     for future in futures:
         if future.status != "finished":
             future.result()
-    who_has, nbytes = {}, {}
+    who_has: dict[Any, list[str]] = {}
+    nbytes = {}
     for address, sizes in client.run(_alias, [future.key for future in futures], name).items():
         for key, size in sizes:
             who_has.setdefault(tuple(key), []).append(address)
             nbytes[tuple(key)] = size
     if len(who_has) < len(futures):
         raise ClusterError("a worker that held part of the state was lost; resume the run")
-    renamed = {key: Future(key, client) for key in who_has}
+    renamed: dict[Any, Future] = {key: Future(key, client) for key in who_has}
     client.sync(client.scheduler.update_data, who_has=who_has, nbytes=nbytes, client=client.id)
     client.run_on_scheduler(_trim_span, span, name)
     return renamed

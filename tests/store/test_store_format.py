@@ -94,6 +94,16 @@ def test_a_store_is_kept_unless_overwritten_and_then_other_files_are(store):
     assert (store / "notes.txt").read_text() == "mine"
 
 
+@pytest.mark.parametrize("opened", [dk.open_trajectory, xr.open_zarr])
+def test_a_decomposition_does_not_overwrite_its_own_data(store, opened):
+    before = field(opened(store))
+    how = {"columns": "member", "along": "time", "rank": 2, "store": store, "overwrite": True}
+    with pytest.raises(dk.DorkValueError, match="data is read from"):
+        dk.decompose(2 * opened(store).dork.field(), **how)
+    np.testing.assert_array_equal(field(opened(store)), before)
+    assert dk.decompose(opened(store).dork.field().compute(), **how).sizes["mode"] == 2
+
+
 @pytest.mark.parametrize("kind", ["folder", "file", "zarr"])
 @pytest.mark.parametrize("how", [{}, {"overwrite": True}, {"resume": True}])
 def test_what_is_not_a_store_is_never_touched(kind, how, tmp_path):
