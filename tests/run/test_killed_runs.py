@@ -44,7 +44,7 @@ def has_unfinished_write(store, count):
     ("rank", "stride"),
     [
         ({"tol": 1e-5}, 7),
-        ({}, 11),
+        ({}, 5),
         pytest.param({"tol": 1e-5}, 1, marks=pytest.mark.slow),
         pytest.param({}, 1, marks=pytest.mark.slow),
     ],
