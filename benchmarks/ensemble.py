@@ -1,11 +1,12 @@
 """Speed and memory of Fisher-KPP at rank 15. Name some parts to run only those."""
 
-import resource
+import re
 import sys
 import tempfile
 import time
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import psutil
 from baselines import SOLVERS, compiled_entry_time, numpy_step_time
@@ -80,7 +81,8 @@ def parallel():
 
 
 def _peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    """Linux's record for this process. That of `getrusage` starts at the parent's."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
 
 
 def memory():

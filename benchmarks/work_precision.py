@@ -6,6 +6,7 @@ from functools import partial
 
 import matplotlib.pyplot as plt
 import small_cases
+from matplotlib.ticker import NullFormatter
 from threadpoolctl import threadpool_limits
 
 import dorkdask as dk
@@ -23,6 +24,7 @@ STIFF = {
     "IMEX(2)": dk.IMEX(2),
     "leapfrog": dk.CrankNicolsonLeapfrog(),
 }
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#000000", "#cc79a7")
 
 
 def curves(case, names, ladder):
@@ -51,14 +53,21 @@ def main(path):
             small_cases.fisher_kpp(500), STIFF, (4, 8, 16, 32, 64, 128)
         ),
     }
-    plt.style.use("tableau-colorblind10")
     figure, axes = plt.subplots(1, 3, figsize=(12, 4.4), layout="constrained")
-    styles = {name: f"C{i}{'osD^vP*Xh'[i]}-" for i, name in enumerate(EXPLICIT | STIFF)}
+    styles = {
+        name: {
+            "color": COLOURS[i % 5],
+            "marker": "osD^vP*Xh"[i],
+            "ls": "-" if name in STIFF else ":",
+        }
+        for i, name in enumerate(EXPLICIT | STIFF)
+    }
     lines = {}
     for ax, (title, results) in zip(axes, panels.items(), strict=True):
         for name, points in results:
-            (lines[name],) = ax.loglog(*zip(*points, strict=True), styles[name], markersize=5)
+            (lines[name],) = ax.loglog(*zip(*points, strict=True), **styles[name], markersize=5)
         ax.set(title=title, xlabel="time of the run (s)")
+        ax.xaxis.set_minor_formatter(NullFormatter())
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("relative error at the end")
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=5, frameon=False)
