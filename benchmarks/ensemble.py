@@ -62,22 +62,29 @@ def parallel():
         alone, shared = best_of(3, lambda: step_time(model), lambda: step_time(model, client=two))
         print(f"1,000 x 1,000: two workers add {(shared - alone) * 1e3:.2f} ms to a step")
         store = {"store": folder, "overwrite": True}
-        cases = (
-            ("low rank", kpp(1000, 400_000, 33), 15, 2),
-            ("full order", kpp(1000, 400_000, 4), None, 1),
-        )
-        for name, model, rank, repeats in cases:
-            alone, shared = best_of(
+        for name, steps, rank, repeats in (("low rank", 33, 15, 4), ("full order", 4, None, 2)):
+            whole, half = kpp(1000, 400_000, steps), kpp(1000, 200_000, steps)
+            alone, shared, apart = best_of(
                 repeats,
-                *(
-                    lambda c=client, m=model, r=rank: step_time(m, r, c, **store)
-                    for client in (one, two)
-                ),
+                partial(step_time, whole, rank, one, **store),
+                partial(step_time, whole, rank, two, **store),
+                partial(_apart, two, half, rank),
             )
             print(
                 f"1,000 x 400,000, {name}: {alone * 1e3:.0f} ms on one worker, "
-                f"{shared * 1e3:.0f} ms on two, speed-up {alone / shared:.2f}"
+                f"{shared * 1e3:.0f} ms on two, speed-up {alone / shared:.2f}; "
+                f"{alone / apart:.2f} for two halves that never talk"
             )
+
+
+def _apart(client, model, rank):
+    """A step when each worker runs `model` by itself, which is the most that the machine gives."""
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [
+            client.submit(step_time, model, rank, store=f"{folder}/{i}", workers=[address])
+            for i, address in enumerate(client.nthreads())
+        ]
+        return max(client.gather(runs))
 
 
 def _peak():
