@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint failure-check deploy-check
 
 demo: $(VENV)/.demo
-	$(BIN)/dorkdask run fisher-kpp --members 20000 --workers 2 -o demo.zarr --overwrite
+	$(BIN)/dorkdask run fisher-kpp --members 20000 --dt 0.004 --workers 2 -o demo.zarr --overwrite
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2

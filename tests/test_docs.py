@@ -29,6 +29,7 @@ def demo(tmp_path_factory):
 )
 def test_the_examples_run(page, demo, tmp_path, monkeypatch):
     matplotlib.use("agg")
+    plt.close("all")
     monkeypatch.chdir(tmp_path)
     (tmp_path / "demo.zarr").symlink_to(demo)
     names = {"__name__": "__main__"}
