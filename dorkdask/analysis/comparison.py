@@ -113,6 +113,11 @@ def _matched(ds: xr.Dataset, reference: xr.Dataset) -> tuple[Layout, Layout]:
                 f"must have all those of the other, so select the same from both"
             )
         ds, reference = _take(ds, columns, here), _take(reference, columns, there)
+    for dim in ours.rows:
+        if dim in ds.indexes and dim in reference.indexes:
+            here, there = _shared(ds[dim], reference[dim])
+            if np.unique(there).size == ds.sizes[dim] == reference.sizes[dim]:
+                reference = _take(reference, dim, there)
     ours, theirs = read_layout(ds), read_layout(reference)
     shapes = [{dim: side.dataset.sizes[dim] for dim in side.dims} for side in (ours, theirs)]
     if shapes[0] != shapes[1] or (columns, {*ours.rows}) != (theirs.columns, {*theirs.rows}):
@@ -179,6 +184,6 @@ def _require_equal(a: np.ndarray, b: np.ndarray, name: Hashable) -> np.ndarray:
     if not equal:
         raise DorkValueError(
             f"the coordinate {name!r} differs between the run and the reference. Use the same "
-            f"grid, parameters and seed, or compare anyway with reference.drop_vars({name!r})"
+            f"grid, parameters and seed, or compare by position with reference.drop_vars({name!r})"
         )
     return np.ones(())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -178,33 +179,48 @@ def _low_rank(ds: xr.Dataset) -> Layout:
     # Dataset.where and arithmetic append the dimensions of their operand to every variable.
     appended = values.dims[values.dims.index(own[0]) :] if own else ()
     suspects = {*appended, ds.attrs.get("dorkdask_columns", "member")} - {*_along_dims(ds)}
-    if spread := [dim for dim in stack if dim in suspects]:
+    if spread := [dim for dim in stack if dim in suspects or dim in (_row_dims(ds) or ())]:
         raise DorkValueError(
-            f"both factors have the dimension {spread[0]!r}, as happens after ds.where. Select "
-            f"with ds.isel({spread[0]}=condition), or mask with "
-            f"ds.assign(modes=ds.modes.where(condition))"
+            f"both factors have the dimension {spread[0]!r}, as happens after ds.where or "
+            f"xr.concat. Select with ds.isel({spread[0]}=condition), or mask with "
+            f"ds.assign(modes=ds.modes.where(condition)). Join parts of one run with "
+            f"xr.concat(..., data_vars='minimal'), and different runs along a new dimension"
         )
-    if "n_modes" in ds and not _are_ranks(ds["n_modes"].variable):
+    if "n_modes" in ds and not _are_ranks(ds):
         raise DorkValueError(
             "'n_modes' no longer holds ranks, as happens after ds.mean, ds.interp or arithmetic, "
             "which change the two factors separately and not their product. Apply these to "
             "ds.dork.field() or to a statistic. If the factors are right, use "
             "ds.drop_vars('n_modes')"
         )
+    if stack and _may_be_padded(ds):
+        used = ds[MODE].variable.to_base_variable() <= ds["n_modes"].variable
+        modes, values = (factor.where(used, 0) for factor in (modes, values))
     lazy = modes.chunks is not None or values.chunks is not None
     return Layout(ds, values, modes, stack, own[0] if own else None, rows, lazy)
 
 
-def _are_ranks(n_modes: xr.Variable) -> bool:
+def _are_ranks(ds: xr.Dataset) -> bool:
     """An operation on a whole dataset also changes its ranks, which often gives it away."""
-    negated = n_modes.chunks is None and n_modes.size > 0 and bool((n_modes <= 0).all())
-    return n_modes.dtype != np.float64 and not negated
+    n_modes = ds["n_modes"].variable
+    if n_modes.dtype == np.float64 or n_modes.chunks is not None:
+        return n_modes.dtype != np.float64
+    fixed = json.loads(ds.attrs.get("dorkdask_settings", "{}")).get("rank")
+    most = max(fixed, ds.sizes.get(MODE, 1)) if isinstance(fixed, int) else math.inf
+    return not ((n_modes <= 0) | (n_modes > most)).any()
+
+
+def _may_be_padded(ds: xr.Dataset) -> bool:
+    """Whether NaN may stand for modes that a run lacks, after a concat with one that has more."""
+    if not ("n_modes" in ds and "singular_values" in ds and MODE in ds.indexes):
+        return False
+    values = ds["singular_values"].variable
+    return values.chunks is not None or bool(values.isnull().any())
 
 
 def _full_order(ds: xr.Dataset) -> Layout:
     field = ds["field"].variable
-    stack = tuple(dim for dim in field.dims if dim in _along_dims(ds))
-    others = [dim for dim in field.dims if dim not in stack]
+    others = [dim for dim in field.dims if dim not in _along_dims(ds)]
     names = [
         name
         for name, coord in ds.coords.items()
@@ -216,8 +232,19 @@ def _full_order(ds: xr.Dataset) -> Layout:
         names += ["member", "y"] if others[:1] == ["y"] else ["member"]
     found = next((ds[name].dims for name in names if name in ds.coords or name in ds.dims), ())
     columns = found[0] if len(found) == 1 and found[0] in others else None
-    rows = tuple(dim for dim in others if dim != columns)
+    known = _row_dims(ds)
+    rows = tuple(dim for dim in others if dim != columns and (known is None or dim in known))
+    stack = tuple(dim for dim in field.dims if dim not in (columns, *rows))
     return Layout(ds, field, None, stack, columns, rows, field.chunks is not None)
+
+
+def _row_dims(ds: xr.Dataset) -> set[Hashable] | None:
+    """The dimensions of space, unless one of those that the run recorded has lost its name."""
+    names = json.loads(ds.attrs.get("dorkdask_rows", "[]"))
+    if not names or not all(name in ds.coords or name in ds.dims for name in names):
+        return None
+    # A selection can follow a track, with one point for each time.
+    return {dim for name in names for dim in ds[name].dims} - {*_along_dims(ds)}
 
 
 def _along_dims(ds: xr.Dataset) -> tuple[Hashable, ...]:

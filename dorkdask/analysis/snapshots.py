@@ -38,6 +38,11 @@ def snapshot(ds: xr.Dataset, time: Any = None) -> xr.Dataset:
     if name not in ds.coords and name not in ds.dims:
         if time is None:
             return ds
+        if stack := read_layout(ds).stack:
+            raise DorkValueError(
+                f"the dataset has no {name!r}; select from {list(stack)} with ds.sel, or set "
+                "ds.attrs['dorkdask_along'] to its new name"
+            )
         raise DorkValueError(f"time={time!r} cannot be used, as there is one snapshot; omit it")
     saved = ds[name]
     if name not in ds.coords:  # Titles then say which snapshot this is.

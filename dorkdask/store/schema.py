@@ -125,6 +125,7 @@ class Schema:
             "dorkdask_format": FORMAT,
             "dorkdask_status": "running",
             "dorkdask_variable": self.name,
+            "dorkdask_rows": json.dumps(list(self.rows)),
             "dorkdask_columns": self.columns,
             "dorkdask_along": self.along or "",
             "dorkdask_settings": json.dumps(self.settings),

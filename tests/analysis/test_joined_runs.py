@@ -1,0 +1,77 @@
+"""Real runs that were joined, renamed or reordered give the right numbers, or an error."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import dorkdask as dk
+from tests.analysis.synthetic_runs import assert_same, dense
+
+Y, X = np.linspace(1, 0, 5), np.linspace(0, 2, 6)
+MODEL = dk.Ensemble(
+    lambda t, u, p: np.sin(p["k"] * np.outer(Y + 1, X).reshape(-1, 1)) - u**2,
+    lambda p: 0.3,
+    (0, 1),
+    parameters={"k": np.linspace(1, 4, 14)},
+    coords={"y": Y, "x": X},
+)
+
+
+def run(**rank):
+    return (dk.solve if rank else dk.monte_carlo)(MODEL, dt=0.25, save_every=0.5, **rank)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_runs_of_different_ranks_are_joined(lazy):
+    runs = [run(rank=3), run(rank=7)]
+    both = xr.concat([ds.chunk() if lazy else ds for ds in runs], "run", join="outer")
+    for i, ds in enumerate(runs):
+        assert_same(both.dork.std().isel(run=i), dense(ds).std("member"))
+
+
+def test_each_full_order_snapshot_has_its_own_eofs():
+    ds = run()
+    alone = ds.dork.eofs(2).singular_values
+    joined = xr.concat([ds, ds.assign(field=3 * ds.field)], "run").dork.eofs(2).singular_values
+    assert_same(joined.isel(run=1), 3 * alone)
+    assert_same(ds.rename(time="t").dork.eofs(2).singular_values, alone.rename(time="t"))
+    assert_same(ds.stack(point=["y", "x"]).dork.eofs(2).singular_values, alone)
+    assert_same(ds.rename(x="lon").dork.eofs(2).singular_values, alone)
+
+
+def test_parts_of_a_grid_are_joined_only_with_one_set_of_coefficients():
+    ds = run(rank=5).isel(time=-1)
+    halves = [ds.isel(x=slice(3, None)), ds.isel(x=slice(3))]
+    with pytest.raises(ValueError, match="data_vars='minimal'"):
+        xr.concat(halves, "x", data_vars="all").dork.eofs(2)
+    joined = xr.concat(halves, "x", data_vars="minimal", compat="equals")
+    assert_same(joined.dork.eofs(2).singular_values, ds.dork.eofs(2).singular_values)
+
+
+def test_a_reference_is_matched_by_its_labels():
+    ds, reference = run(rank=5), run()
+    expected = ds.dork.error(reference).error
+    assert_same(ds.sortby("y").dork.error(reference).error, expected)
+    renamed = ds.rename(time="t")
+    assert_same(renamed.dork.error(reference.rename(time="t")).error, expected.rename(time="t"))
+    with pytest.raises(ValueError, match="dorkdask_along"):
+        renamed.dork.state(0.5)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda ds: 2 * ds,
+        lambda ds: ds.sum("time"),
+        lambda ds: ds.diff("time"),
+        lambda ds: ds - ds.isel(time=0),
+    ],
+)
+def test_arithmetic_that_keeps_whole_ranks_is_refused(change):
+    with pytest.raises(ValueError, match="change the two factors separately"):
+        change(run(rank=4)).dork.mean()
+
+
+def test_some_modes_may_be_selected():
+    ds = run(rank=4).isel(mode=slice(2))
+    assert_same(ds.dork.mean(), dense(ds).mean("member"))
