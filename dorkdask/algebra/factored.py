@@ -14,21 +14,42 @@ from ..tall import Axis, Tall, Total, chunked, dense, rowwise
 from ..tall.dense import H
 from .operator import Operator, Window
 
+# Xarray writes a NaN to Zarr in base 64.
+_NAN = {"nan", "AAAAAAAA+H8="}
+_ENCODINGS = {
+    "scale_factor": {"1", "1.0"},
+    "add_offset": {"0", "0.0"},
+    "_FillValue": _NAN,
+    "missing_value": _NAN,
+}
+
 
 def floating(dtype: Any) -> np.dtype:
     """The native floating-point type in which data of this type is worked on."""
     dtype = np.dtype(dtype)
     if dtype.kind not in "biufc":
-        raise DorkTypeError(f"data of type {dtype} is not numeric")
+        hint = "; in arithmetic with a LowRank, use the .data of a DataArray" * (dtype.kind == "O")
+        raise DorkTypeError(f"data of type {dtype} is not numeric{hint}")
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def _check_decoded(attrs: Any) -> None:
+    """Refuse the raw variable of a file, whose numbers are not those that it stands for."""
+    for name, harmless in _ENCODINGS.items():
+        if name in attrs and not {*map(str, np.ravel(attrs[name]))} <= harmless:
+            raise DorkValueError(
+                f"the array has the attribute {name!r}, so its numbers are packed or stand for "
+                "gaps; decode it by opening it with xarray.open_zarr or xarray.open_dataset"
+            )
 
 
 def as_array(value: Any) -> Any:
     """A floating-point NumPy array, or a tidy Dask array for data that is not in memory."""
     if type(value) is np.ndarray and value.dtype.char in "fdFD" and value.dtype.isnative:
         return value
+    _check_decoded(getattr(value, "attrs", {}))
     if hasattr(value, "dims"):  # xarray
         value = value.data
     if not isinstance(value, da.Array) and getattr(value, "chunks", None):  # Zarr, HDF5

@@ -12,14 +12,13 @@ from .. import tall
 from ..algebra.factored import as_array, floating
 from ..errors import DorkValueError
 from ..tall import Tall, chunked
+from .decoding import masker, unpacked
 
 # Snapshots up to this size are loaded, which reads them once. Larger ones stay in chunks.
 _LOADED_BYTES = 2**27
 
 # Files often have a whole map in each chunk. As a block of a matrix, that is too thin and too tall.
 _LEAST_COLUMNS, _MOST_ROWS = 128, 2**16
-
-_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 
 # What a row holds, as bits.
 _NUMBERS, _NAN, _INFINITY = 1, 2, 4
@@ -33,7 +32,8 @@ class Unfolding:
         self.rows = {str(d): size for d, size in data.sizes.items() if d not in (columns, along)}
         self.shape = math.prod(self.rows.values()), data.sizes[columns]
         self.count = data.sizes[along] if along else 1
-        variable = _unpacked(data.variable)
+        variable = unpacked(data.variable)
+        self._masked = masker(variable)
         self.attrs, self.dtype = variable.attrs, floating(variable.dtype)
         self._batch = _LOADED_BYTES // (math.prod(self.shape) * self.dtype.itemsize)
         if data.variable._in_memory:
@@ -64,6 +64,9 @@ class Unfolding:
             if tall.is_chunked(matrix):
                 matrix = _well_chunked(matrix)
                 self._heights = matrix.chunks[0]
+                matrix = matrix.map_blocks(self._masked, meta=matrix._meta)
+            else:
+                matrix = self._masked(matrix)
             self._check(matrix, index)
             yield self._without_mask(matrix)
 
@@ -102,7 +105,8 @@ class Unfolding:
                 f"{name} is {'infinite' if infinite else 'NaN'} at "
                 f"{self._where(index, row, column)}, and {spoilt.size} of {len(valid)} points have "
                 f"such gaps. Only a point that is NaN for every {self._columns} is skipped; fill "
-                "the gaps, or mask those points"
+                "the gaps, or mask those points. Fill values, and values outside the file's valid "
+                "range, count as NaN"
             )
         if not valid.any():
             place = f" at {self._where(index)}" if self._along else ""
@@ -153,15 +157,6 @@ class Unfolding:
         none = np.empty((0, width), U.dtype)
         calls = [(_spread, next(blocks) if mask.any() else none, mask) for mask in masks]
         return chunked.build("mask", calls, [U], self._heights, width, U.dtype)
-
-
-def _unpacked(variable: xr.Variable) -> xr.Variable:
-    """The values that are meant, if the file was opened without decoding them."""
-    if not _PACKING & variable.attrs.keys():
-        return variable
-    packed = xr.Dataset({"packed": variable})
-    decoded = xr.decode_cf(packed, decode_times=False, decode_timedelta=False, decode_coords=False)
-    return decoded["packed"].variable
 
 
 def _well_chunked(matrix: da.Array) -> da.Array:

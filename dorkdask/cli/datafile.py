@@ -19,8 +19,10 @@ _NETCDF_MARKS = (*_CLASSIC_NETCDF_MARKS, b"CDF\x05", b"\x89HDF")
 
 def open_variable(source: str, name: str | None) -> xr.DataArray:
     """The variable ``name`` of a file, or its only one, as a lazy array."""
+    group, _, leaf = (name or "").strip("/").rpartition("/")
     if "://" in source or Path(source).is_dir():
-        return _choose(_open_zarr(source), source, name)
+        source = f"{source.rstrip('/')}/{group}" if group else source
+        return _choose(_open_zarr(source), source, leaf or None)
     try:
         with open(source, "rb") as file:
             mark = file.read(8)
@@ -29,7 +31,7 @@ def open_variable(source: str, name: str | None) -> xr.DataArray:
     if mark.startswith(_NPY_MARK):
         return _open_npy(source, name)
     if mark.startswith(_NETCDF_MARKS):
-        return _choose(_open_netcdf(source, mark), source, name)
+        return _choose(_open_netcdf(source, mark, group), source, leaf or None)
     raise DorkValueError(f"{source} is not NetCDF, Zarr or .npy; convert it to one of these")
 
 
@@ -62,12 +64,14 @@ def _is_group(source: str) -> bool:
     return True
 
 
-def _open_netcdf(source: str, mark: bytes) -> xr.Dataset:
+def _open_netcdf(source: str, mark: bytes, group: str) -> xr.Dataset:
     # SciPy notices a classic file that was cut short, where the netCDF library reads zeros.
     engine = "scipy" if mark.startswith(_CLASSIC_NETCDF_MARKS) else None
     if engine is None and not any(map(importlib.util.find_spec, ("netCDF4", "h5netcdf"))):
         raise DorkValueError(f"reading {source} needs netCDF4; run: pip install netCDF4")
     opened = partial(xr.open_dataset, source, engine=engine, chunks="auto", decode_coords="all")
+    if group:
+        opened = partial(opened, group=group)
     try:
         try:
             return opened()
@@ -77,6 +81,7 @@ def _open_netcdf(source: str, mark: bytes) -> xr.Dataset:
     except (OSError, ValueError, TypeError) as error:
         raise DorkValueError(
             f"cannot open {source} as NetCDF ({error}); check that the file is complete"
+            + f" and has the group {group!r}" * bool(group)
         ) from error
 
 
@@ -118,7 +123,8 @@ def _choose(dataset: xr.Dataset, source: str, name: str | None) -> xr.DataArray:
     matrices = [str(key) for key, variable in dataset.data_vars.items() if variable.ndim >= 2]
     if not matrices:
         raise DorkValueError(
-            f"{source} has no variable of two or more dimensions; name a file that has one"
+            f"{source} has no variable of two or more dimensions; name a file that has one, or "
+            "one in a group with --var GROUP/NAME"
         )
     if len(matrices) > 1:
         raise DorkValueError(

@@ -75,6 +75,7 @@ class Ensemble(Equation):
             raise DorkTypeError("parameters must be a dict of distributions or arrays")
         if len(self._matrices) == 2:
             raise DorkValueError("linear=(A, B) would mix the members; give one matrix")
+        self._check_sides(self._grid, "member")
         self._size  # noqa: B018 (checks the parameters)
         if not callable(self.initial) or hasattr(self.initial, "shape"):
             self._check_operator()

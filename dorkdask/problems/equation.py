@@ -62,10 +62,14 @@ class Equation:
     def _matrices(self) -> tuple[Matrix, ...]:
         return checked_matrices(self.linear)
 
+    @property
+    def _labels(self) -> Mapping[str, Any]:
+        return self.coords or {}
+
     @cached_property
     def _coordinates(self) -> dict[str, xr.Variable]:
         variables = {}
-        for name, given in (self.coords or {}).items():
+        for name, given in self._labels.items():
             check_name("coordinate", name)
             values = np.asarray(given)
             if values.ndim != 1 or not values.size:
@@ -82,6 +86,15 @@ class Equation:
         for A, size, side in zip(self._matrices, self.shape, ("rows", "columns"), strict=False):
             if A.shape[0] != size:
                 raise DorkValueError(f"linear has shape {A.shape}, but the state has {size} {side}")
+
+    def _check_sides(self, rows: Mapping[str, int], columns: str) -> None:
+        """Refuse a labelled initial state that would come back transposed."""
+        dims: Any = getattr(self.initial, "dims", ())
+        if len(dims) == 2 and (dims[0] == columns or dims[1] in rows):
+            raise DorkValueError(
+                f"initial has the dimensions {dims}, but the rows are {list(rows)} and the columns "
+                f"{columns!r}; pass initial.T, or change coords"
+            )
 
     def _describe(self, *details: str) -> str:
         start, end = self.t_span

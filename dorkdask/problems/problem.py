@@ -1,5 +1,6 @@
 """A matrix differential equation."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from ..algebra import Operator, as_operator
 from ..errors import DorkValueError
 from ..tall import Axis
-from .equation import Equation, points_in
+from .equation import RESERVED, Equation, points_in
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +25,8 @@ class Problem(Equation):
     linear : matrix or (A, B), optional
         The stiff part. A pair means ``A X + X Bᵀ``.
     coords : dict, optional
-        Coordinates for the rows, in C order, and then, if it has one, for the columns.
+        Coordinates for the rows, in C order, and then, if it has one, for the columns. By default
+        those of `initial`, if it is a `DataArray`.
     name : str
         The name of the field.
     attrs : dict, optional
@@ -39,7 +41,16 @@ class Problem(Equation):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_linear()
-        self._dimensions  # noqa: B018 (checks coords)
+        self._check_sides(*self._dimensions)
+
+    @property
+    def _labels(self) -> Mapping[str, Any]:
+        dims = getattr(self.initial, "dims", ())
+        if self.coords is None and hasattr(self.initial, "coords") and not RESERVED & {*dims}:
+            labels = (self.initial[dim] for dim in dims)
+            # A store cannot hold the tuples of a stacked dimension.
+            return {A.name: range(A.size) if A.dtype.kind == "O" else A for A in labels}
+        return super()._labels
 
     @cached_property
     def _operator(self) -> Operator:

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.stats as st
+import xarray as xr
 
 import dorkdask as dk
 
@@ -65,3 +66,14 @@ def test_a_bad_model_is_refused(changes, message, rank):
         model = ensemble(**changes)
         dk.solve(model, dt=0.5, rank=rank) if rank else dk.monte_carlo(model, dt=0.5)
     assert isinstance(raised.value, ValueError | TypeError)
+
+
+def test_a_labelled_initial_state_keeps_its_sides():
+    grid = np.linspace(0, 1, 5)
+    start = xr.DataArray(np.outer(grid, np.ones(5)), {"y": grid, "x": 2 * grid})
+    field = dk.solve(dk.Problem(lambda t, u: -u, start, (0, 1)), dt=1, rank=1).dork.field()
+    xr.testing.assert_allclose(field.isel(time=0, drop=True).transpose("y", "x"), start)
+    with pytest.raises(ValueError, match=r"initial\.T"):
+        dk.Problem(None, start, (0, 1), coords={"x": grid, "y": grid})
+    with pytest.raises(ValueError, match=r"initial\.T"):
+        dk.Ensemble(None, start.rename(y="member"), (0, 1), parameters={})

@@ -1,0 +1,58 @@
+"""The values that a file means, where they differ from those that xarray gives."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
+
+# What NetCDF puts where nothing was written, if the variable names no fill value.
+_DEFAULT_FILL = 9.969209968386869e36
+
+
+def unpacked(variable: xr.Variable) -> xr.Variable:
+    """The variable decoded, if the file was opened without that."""
+    if not _PACKING & variable.attrs.keys():
+        return variable
+    packed = xr.Dataset({"packed": variable})
+    decoded = xr.decode_cf(packed, decode_times=False, decode_timedelta=False, decode_coords=False)
+    return decoded["packed"].variable
+
+
+def masker(variable: xr.Variable) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that puts NaN for the missing values of a block that xarray leaves as numbers."""
+    return partial(_masked, *_valid_range(variable))
+
+
+def _valid_range(variable: xr.Variable) -> tuple[float, float]:
+    attrs, encoding = variable.attrs, variable.encoding
+    # Arithmetic drops the encoding, but may keep a range that no longer applies.
+    if "dtype" not in encoding or "_Unsigned" in encoding or variable.dtype.kind == "c":
+        return -np.inf, np.inf
+    given: list[Any] = [attrs.get("valid_min"), attrs.get("valid_max")]
+    if np.shape(attrs.get("valid_range", ())) == (2,):
+        given = list(attrs["valid_range"])
+    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+    packed = np.dtype(encoding["dtype"]).kind in "iu" and (scale, offset) != (1, 0)
+    bounds = []
+    for sign, bound in zip((-1, 1), given, strict=True):
+        kind = np.asarray(bound).dtype.kind
+        if kind not in "iuf" or np.ndim(bound):
+            bounds.append(sign * np.inf * scale)
+        elif not packed:
+            bounds.append(float(bound) + sign * 1e-7 * abs(float(bound)))
+        elif kind == "f":  # against the convention, but common: already unpacked
+            bounds.append(float(bound) + sign * abs(scale))
+        else:
+            bounds.append((float(bound) + sign / 2) * scale + offset)
+    return min(bounds), max(bounds)
+
+
+def _masked(low: float, high: float, block: np.ndarray) -> np.ndarray:
+    missing = block == _DEFAULT_FILL
+    if (low, high) != (-np.inf, np.inf):
+        missing |= (block < low) | (block > high)
+    return np.where(missing, np.nan, block) if missing.any() else block
