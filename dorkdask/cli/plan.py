@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import json
 import logging
 import math
 from collections.abc import Callable
@@ -129,7 +130,14 @@ def _problem(model: Any, settings: Settings) -> Any:
         if "seed" in unused:
             changes["seed"] = unused.pop("seed")
         if settings.parameters is not None:
-            changes |= _tabulated(problem, settings.parameters, settings.members)
+            columns = read_table(settings.parameters, list(problem.parameters))
+            rows = len(next(iter(columns.values())))
+            if settings.members is None and _takes_members(model):
+                # The names of the parameters came from a first call, with the default size.
+                sizes = {key: getattr(settings, key) for key in ("points", "seed")}
+                given = {key: size for key, size in sizes.items() if size is not None}
+                problem = _call(model, given | {"members": rows}, settings)
+            changes |= _tabulated(problem, settings.parameters, columns, settings.members)
     elif settings.parameters is not None:
         raise DorkValueError(f"{settings.problem} is not an ensemble; remove the parameter table")
     for key in unused:
@@ -143,7 +151,11 @@ def _problem(model: Any, settings: Settings) -> Any:
                 f"end = {settings.end:g} is not after the start; use end > {start:g}"
             )
         changes["t_span"] = (start, settings.end)
-    return dataclasses.replace(problem, **changes) if changes else problem
+    problem = dataclasses.replace(problem, **changes) if changes else problem
+    # A resumed run compares these, because an argument may act where no trial of the model looks.
+    arguments = json.dumps(settings.arguments, sort_keys=True, default=str)
+    object.__setattr__(problem, "_arguments", arguments)
+    return problem
 
 
 def _call(function: Callable[..., Any], sizes: dict[str, int], settings: Settings) -> Any:
@@ -166,8 +178,13 @@ def _call(function: Callable[..., Any], sizes: dict[str, int], settings: Setting
     return function(**arguments)
 
 
-def _tabulated(ensemble: Any, table: Path, members: int | None) -> dict[str, Any]:
-    columns = read_table(table, list(ensemble.parameters))
+def _takes_members(model: Any) -> bool:
+    return callable(model) and "members" in inspect.signature(model).parameters
+
+
+def _tabulated(
+    ensemble: Any, table: Path, columns: dict[str, np.ndarray], members: int | None
+) -> dict[str, Any]:
     rows = len(next(iter(columns.values())))
     if members not in (None, rows):
         raise DorkValueError(

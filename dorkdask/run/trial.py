@@ -22,6 +22,7 @@ from ..tall import Axis
 from ..tall.axis import random_rows
 
 _MEMBERS = 5
+_ARGUMENTS = "[arguments]"
 
 
 def trial(
@@ -50,6 +51,8 @@ def trial(
             drawn = problem._values(0, 64)
             for name, given in problem._parameters.items():
                 parts[f"parameter {name}"] = given if isinstance(given, np.ndarray) else drawn[name]
+        if (arguments := getattr(problem, "_arguments", None)) is not None:
+            parts[_ARGUMENTS] = np.array(arguments)
         return dtype, {name: _digest(values) for name, values in parts.items()}
 
 
@@ -61,7 +64,9 @@ def differences(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
             return bool(np.allclose(a[1:], b[1:], rtol=0, atol=max(a[0], b[0])))
         return a == b
 
-    return [name for name in saved | now if not same(saved.get(name), now.get(name))]
+    # A run may be started from the command line and resumed from Python, or the reverse.
+    names = (name for name in saved | now if name != _ARGUMENTS or name in saved.keys() & now)
+    return [name for name in names if not same(saved.get(name), now.get(name))]
 
 
 def _digest(values: Any) -> Any:
@@ -83,25 +88,28 @@ def _digest(values: Any) -> Any:
 def _members(ensemble: Ensemble, t: float, low_rank: bool) -> list[Any]:
     """The initial state and a slope of the first members, the same with and without the others."""
     count = min(_MEMBERS, ensemble.shape[1])
-    whole, part = (
-        [
-            ensemble._block(start, count, ensemble._values(start, count)),
-            _slope(ensemble, start, count, t, low_rank, EVERY),
-        ]
-        for start in (0, max(count - 2, 0))
-    )
-    for name, all_of, some in zip(("initial", "rhs"), whole, part, strict=True):
-        if all_of is None or some is None:
-            continue
-        eps = np.finfo(floating(some.dtype)).eps
-        slack = eps**0.5 * abs(some[np.isfinite(some)]).max(initial=0) + 1e3 * eps
-        if not np.allclose(all_of[:, -some.shape[1] :], some, rtol=0, atol=slack, equal_nan=True):
-            raise DorkValueError(
-                f"{name} gives a member other values when it is called with other members, and "
-                "it is called on blocks of them; do not average over members or draw random "
-                "numbers in it, and pass what differs between members as parameters"
-            )
+
+    def tried(start: int, stop: int) -> list[Any]:
+        initial = ensemble._block(start, stop, ensemble._values(start, stop))
+        return [initial, _slope(ensemble, start, stop, t, low_rank, EVERY)]
+
+    whole = tried(0, count)
+    # Two parts, because one of them may hold the largest or smallest value of a parameter.
+    for start, stop in ((0, min(count, 2)), (max(count - 2, 0), count)):
+        for name, all_of, some in zip(("initial", "rhs"), whole, tried(start, stop), strict=True):
+            if all_of is not None and some is not None and not _close(all_of[:, start:stop], some):
+                raise DorkValueError(
+                    f"{name} gives a member other values when it is called with other members, and "
+                    "it is called on blocks of them; do not average over members or draw random "
+                    "numbers in it, and pass what differs between members as parameters"
+                )
     return whole
+
+
+def _close(A: np.ndarray, B: np.ndarray) -> bool:
+    eps = np.finfo(floating(B.dtype)).eps
+    slack = eps**0.5 * abs(B[np.isfinite(B)]).max(initial=0) + 1e3 * eps
+    return np.allclose(A, B, rtol=0, atol=slack, equal_nan=True)
 
 
 def _slope(

@@ -1,0 +1,35 @@
+"""What a run file gives to a model's function."""
+
+import numpy as np
+
+import dorkdask as dk
+
+MODEL = """
+import numpy as np, dorkdask as dk
+
+def build(members=10, dose=1.0):
+    return dk.Ensemble(
+        lambda t, u, p: dose * (abs(t - 0.8) < 0.01) - p["k"] * u,
+        lambda p: np.ones((4, 1)),
+        (0, 1),
+        parameters={"k": np.ones(members), "spread": np.linspace(0, 1, members)},
+    )
+"""
+RUN = 'problem = "model.py:build"\ndt = 0.05\nrank = 1\n'
+
+
+def test_changed_arguments_are_not_resumed(cli):
+    cli.write("model.py", MODEL)
+    cli.write("run.toml", RUN)
+    cli("run run.toml -o out.zarr --end 0.5")
+    cli.write("other.toml", RUN + "[arguments]\ndose = 10.0\n")
+    assert "[arguments] has changed" in cli.error("run other.toml -o out.zarr --resume")
+    cli("run run.toml -o out.zarr --resume")
+
+
+def test_the_rows_of_a_table_are_its_members(cli):
+    cli.write("model.py", MODEL)
+    cli.write("run.toml", RUN)
+    cli.write("k.csv", "k\n1\n2\n3\n")
+    cli("run run.toml -o out.zarr --parameters k.csv")
+    np.testing.assert_array_equal(dk.open_trajectory("out.zarr").spread, [0, 0.5, 1])
