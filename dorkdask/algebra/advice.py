@@ -30,6 +30,7 @@ _INSTEAD = {
     **dict.fromkeys(["fft", "ifft", "rfft", "irfft", "solve", "einsum", "tensordot"], _TRANSFORM),
     **dict.fromkeys(["max", "min"], "for a bound on each entry use np.maximum or np.minimum"),
     "matrix": "write D @ u for the matrix product, or u * D for the entrywise one",
+    "__matmul__": "SciPy does not pass L @ u on for a LinearOperator; write (u.T @ L.T).T",
     "assignment": "use np.where(mask, value, u), or multiply by a column of zeros and ones",
     "if": "use np.where(condition, a, b), and & and | in place of 'and' and 'or'",
     "float": "use np.exp and its kind in place of the functions of the math module",

@@ -20,6 +20,8 @@ from .linear import Flipped, Outer, Product, Scaled, Sum, combination
 from .matrix import Matrix
 from .operator import Operator
 
+_COPIED_BYTES = 2**27
+
 
 def as_operator(value: Any, name: str = "the matrix") -> Operator:
     """Any kind of matrix as an operator."""
@@ -55,6 +57,8 @@ def _operand(value: Any, rows: Axis, columns: Axis) -> Any:
         value = as_array(value)
         if value.ndim <= 2 and value.size == 1:
             return tall.compute(value).item()
+        if type(value) is np.ndarray and value.nbytes <= _COPIED_BYTES:
+            value = value.copy("K")  # the expression is lazy, and rhs may fill one buffer again
         if value.shape in ((n,), (1, n)):
             return Outer(None, value if value.ndim == 1 else value[0], rows, columns)
         if value.shape == (m, 1):

@@ -21,6 +21,14 @@ _KEPT_ENTRIES = 2**20
 # What forming an entry and passing it through a few ufuncs costs, in multiplications.
 _ENTRY_COST = 40
 
+_SWITCHES = frozenset(
+    [
+        *(np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal, np.where),
+        *(np.maximum, np.minimum, np.fmax, np.fmin, np.sign, np.signbit, np.copysign, np.heaviside),
+        *(np.floor, np.ceil, np.rint, np.trunc, np.floor_divide, np.remainder, np.fmod),
+    ]
+)
+
 
 class Blockwise(Operator):
     """A matrix that is evaluated a few columns at a time: O(mn) work in bounded memory."""
@@ -97,6 +105,22 @@ class Entrywise(Operator):
         except NotPolynomial:
             return None
 
+    @cached_property
+    def switches(self) -> bool:
+        """Whether it has a branch or a bound, so that some entries say nothing of the others."""
+        found = [getattr(self.function, "func", self.function) in _SWITCHES]
+
+        def look(A: Operator) -> Operator:
+            if not isinstance(A, Entrywise):
+                return A._map(look)
+            found.append(A.switches)
+            return A
+
+        for A in self.operands:
+            if isinstance(A, Operator):
+                look(A)
+        return any(found)
+
     def blockwise_cost(self, width: int) -> float:
         """As `Polynomial.cost`, for products that are `width` columns wide."""
         entries = self.rows.total * self.columns.total
@@ -106,6 +130,12 @@ class Entrywise(Operator):
     def exact(self) -> Operator:
         """The cheaper exact form: factored if this is a polynomial, or else in blocks."""
         polynomial = self.polynomial
+        if polynomial is not None and polynomial.may_cancel:
+            # Each worker looks at its own columns, so this must not sway what all decide together.
+            try:
+                polynomial = Polynomial(self, careful=True)
+            except NotPolynomial:
+                polynomial = None
         if polynomial is not None and polynomial.cost <= self.blockwise_cost(16):
             return polynomial.operator
         if self.function is np.multiply:

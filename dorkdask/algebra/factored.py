@@ -176,6 +176,31 @@ class LowRank(Factored):
         """``V, R`` with ``Z = V R``."""
         return self.columns.qr(self._right)
 
+    def _has_mode_below(self, roundings: float) -> bool:
+        """Whether some mode carries no more than this many rounding errors."""
+        strengths = self._qr[1].diagonal().real
+        least = roundings * np.finfo(self.dtype).eps * strengths.max()
+        return bool(strengths.min() <= least < np.inf)
+
+    @cached_property
+    def _probing_qr(self) -> tuple[Tall, np.ndarray]:
+        """As `_qr`, with random columns in `V` where `Z` has nothing.
+
+        The usual ones are columns of the identity, which would see only the first few members.
+        """
+        (V, R), columns, eps = self._qr, self.columns, np.finfo(self.dtype).eps
+        if not self._has_mode_below(1e-3):
+            return V, R
+        P, s, _ = columns.group.agree(dense.svd(R))
+        used = int(np.count_nonzero(s > eps * s[0]))
+        if used == len(s):
+            return V, R
+        parts = [tall.times(V, P[:, :used])] if used else []
+        spare = columns.random(len(s) - used, (10,), V.dtype)
+        V, _ = columns.qr(tall.hstack([*parts, spare]))
+        turn, R = columns.group.agree(dense.qr(columns.inner(V, self._right)))
+        return tall.keep(tall.times(V, turn)), R
+
     @cached_property
     def _svd(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """``P, s, Wᴴ`` with ``R = P s Wᴴ``, so that ``U W`` and ``V P`` are singular vectors."""

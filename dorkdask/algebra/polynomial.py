@@ -8,12 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..tall import Axis, dense, rowwise
 from .factored import Factored
 from .khatri_rao import Monomial
 from .linear import Outer, Scaled, Sum, combination
 from .operator import Operator
 
 _MOST_TERMS, _HIGHEST_POWER = 64, 8
+
+# A sum cancels if it is this many times smaller than its terms.
+_CANCELLATION = 10
 
 
 class Term(NamedTuple):
@@ -29,10 +33,31 @@ class NotPolynomial(Exception):
     """The expression has no short factored form."""
 
 
-class Polynomial:
-    """The expansion of an expression. Raises `NotPolynomial` if it has none."""
+def _subtracted(A: Sum) -> Factored | None:
+    """A sum of factored matrices that cancel, in factors that do not."""
+    if not all(isinstance(B, Factored | Outer | Scaled) for B in A.terms):
+        return None
+    if (factors := A._thin()) is None:
+        return None
+    L, R = factors
+    overlaps = (rowwise.inner(L, L) * rowwise.inner(R, R).T).real
+    if not overlaps.sum() < overlaps.trace() / _CANCELLATION**2:
+        return None
+    Q, T = Axis.of(L).qr(L)
+    return Factored(Q, rowwise.keep(rowwise.times(R, dense.H(T))), A.rows, A.columns)
 
-    def __init__(self, expression: Operator) -> None:
+
+class Polynomial:
+    """The expansion of an expression. Raises `NotPolynomial` if it has none.
+
+    Multiplied out, ``(u - 300) ** 3`` loses three times the digits that ``u - 300`` does. A
+    `careful` expansion first takes such a difference, in factored form.
+    """
+
+    def __init__(self, expression: Operator, careful: bool = False) -> None:
+        self._careful = careful
+        self.may_cancel = False
+        """Whether a sum was multiplied by a sum."""
         # Factors are ordered as first met, not by address, so that rounding is repeatable.
         self._order: dict[int, tuple[int, Any]] = {}
         self._expanded: dict[Operator, list[Term]] = {}
@@ -78,6 +103,8 @@ class Polynomial:
             vectors = Term(1, *(() if v is None else (v,) for v in (A.column, A.row)))
             return [vectors] if isinstance(A, Outer) else self._times([vectors], self._expand(A.A))
         if isinstance(A, Sum):
+            if self._careful and (difference := _subtracted(A)) is not None:
+                return [Term(1, bases=(difference,))]
             parts = (self._times([Term(c)], self._expand(B)) for B, c in A.terms.items())
             return self._merged([term for part in parts for term in part])
         function = getattr(A, "function", None)
@@ -101,6 +128,7 @@ class Polynomial:
         return reduce(self._times, map(self._expand, factors), [Term(1)])
 
     def _times(self, first: list[Term], second: list[Term]) -> list[Term]:
+        self.may_cancel |= len(first) > 1 and len(second) > 1
         return self._merged(
             [
                 Term(a.weight * b.weight, a.columns + b.columns, a.rows + b.rows, a.bases + b.bases)

@@ -5,12 +5,17 @@ from functools import partial
 from typing import ClassVar
 
 from ..algebra import LowRank, Operator
-from ..retractions import ClassicPerturbative, GradientDescent, Perturbative, Retraction, Robust
+from ..retractions import (
+    ClassicPerturbative,
+    GradientDescent,
+    Perturbative,
+    Retraction,
+    Robust,
+    SubspaceIteration,
+)
 from ..retractions.base import check_retraction
 from .flow import Flow, State
 from .runge_kutta import RungeKutta, weighted
-
-_ONCE, _TWICE = Robust(), GradientDescent(Robust(), 2)
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,8 +30,9 @@ class GdDORK(RungeKutta):
         1 to 4. By default 2, or the order of `tableau`.
     tableau : Tableau, optional
     retraction : retraction, optional
-        By default one robust retraction for each stage, or two where the order needs it. The
-        automatic variant is ``GradientDescent(Robust(), tol=...)``.
+        By default one robust retraction for each stage, or two where the order needs it, and a
+        sweep in its place while some mode is empty. The automatic variant is
+        ``GradientDescent(Robust(), tol=...)``.
 
     Examples
     --------
@@ -51,7 +57,10 @@ class GdDORK(RungeKutta):
             # One retraction over a distance of O(dt) errs by O(dt²), which order 2 can afford in
             # a stage but not in the result.
             twice = self.order > 2 or (self.order == 2 and final and reached != 1)
-            retraction = self.retraction or (_TWICE if twice else _ONCE)
+            # The robust retraction misses the part of a step that lies in empty modes.
+            empty = flow.low_rank and Y._has_mode_below(100)
+            inner = SubspaceIteration() if empty else Robust()
+            retraction = self.retraction or (GradientDescent(inner, 2) if twice else inner)
             Y = flow.move(Y, X + weighted(weights, slopes, dt), retraction, final)
             reached = sum(weights)
         return Y

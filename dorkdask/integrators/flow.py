@@ -68,7 +68,7 @@ class FullOrderFlow(Flow):
     def rhs(self, t: float, X: np.ndarray) -> np.ndarray:
         value = _value(self._rhs, t, X)
         if type(value) is np.ndarray and value.shape == X.shape:
-            return value
+            return value.copy("K")  # rhs may fill the same array for the next stage
         return _conformed(value, Axis(len(X)), Axis(X.shape[1]), X.dtype).to_dense()
 
 
@@ -122,11 +122,21 @@ class LowRankFlow(Flow):
         elif final and Y.rank > self.rank:
             Y = truncated(Y, self.rank)
         due = ledger.step < 3 or ledger.step % PERIOD == 0
-        if final and due and ledger.measured != ledger.step:
+        if final and ledger.measured != ledger.step and (due or _jumps(self._start, Y)):
             lost = discarded(Y, target, ledger.key())
             ledger.latest = lost and lost / float(np.hypot(Y.norm(), lost))
             ledger.measured = ledger.step
         return Y
+
+
+def _jumps(X: LowRank, Y: LowRank) -> bool:
+    """Whether a step changed the strength of some mode abruptly, as a short pulse does."""
+    if X.rank != Y.rank or Y.columns.chunks:
+        return False
+    # The next step needs this factorisation anyway, and all workers have the same R.
+    before, after = X._qr[1].diagonal().real, Y._qr[1].diagonal().real
+    noise = np.finfo(after.dtype).eps ** (2 / 3) * after.max()
+    return bool((abs(after - before) > 0.2 * before + noise).any())
 
 
 def evaluated(rhs: Rhs | None, t: float, X: LowRank) -> Operator:

@@ -68,6 +68,8 @@ class Nonlinear:
     def _samples(self, F: Entrywise, X: LowRank, ledger: Ledger) -> bool:
         if self.mode != "auto":
             return self.mode == "sampled"
+        if F.switches:
+            return False
         polynomial, exact = F.polynomial, F.blockwise_cost(X.rank)
         if polynomial is not None:
             if polynomial.degree <= 2:

@@ -55,8 +55,8 @@ def solve(
     tol : float, optional
         Short for ``rank=Adaptive(tol)``.
     nonlinear : "auto", "exact" or "sampled"
-        How entrywise terms are evaluated. "auto" keeps a quadratic exact and otherwise chooses by
-        cost. The attribute ``dorkdask_notes`` says what it chose.
+        How entrywise terms are evaluated. "auto" keeps quadratics, branches and bounds exact, and
+        otherwise chooses by cost. The attribute ``dorkdask_notes`` says what it chose.
     save_every : float, optional
         The time between snapshots. The first and last times are always saved.
     store : path or fsspec URL, optional

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import scipy.sparse
 
+from ..errors import DorkTypeError
 from . import chunked, dense
 from .chunked import Chunks, block
 from .rowwise import Tall, is_chunked
@@ -35,7 +36,20 @@ def multiply_adjoint(A: Any, W: Tall) -> Tall:
         return _lazy_product(A, W, adjoint=True)
     if isinstance(A, np.ndarray) or scipy.sparse.issparse(A):
         return dense.conj(_in_memory(A.T, dense.conj(W)))
-    return np.asarray(A.H @ W)
+    return np.asarray(_adjoint_of(A, W))
+
+
+def _adjoint_of(A: Any, W: np.ndarray) -> Any:
+    try:
+        return A.H.matmat(W)
+    except (TypeError, NotImplementedError):
+        try:
+            A.rmatvec(W[:, 0])
+        except NotImplementedError:
+            raise DorkTypeError(
+                "the LinearOperator has no rmatvec; a low-rank step needs the adjoint, so give it"
+            ) from None
+        raise
 
 
 def _in_memory(A: Any, V: np.ndarray) -> np.ndarray:
@@ -119,7 +133,7 @@ def _by_columns(A: Any, V: da.Array, adjoint: bool) -> da.Array:
 
 def _action(A: Any, V: np.ndarray, adjoint: bool, dtype: np.dtype) -> np.ndarray:
     # A copy, because the operator may hand back a buffer that it reuses.
-    return np.array((A.H if adjoint else A).matmat(V), dtype).T
+    return np.array(_adjoint_of(A, V) if adjoint else A.matmat(V), dtype).T
 
 
 def _sparse(A: Any, V: da.Array, heights: Chunks, adjoint: bool) -> da.Array:
