@@ -138,6 +138,7 @@ def test_the_walltime_leaves_a_clean_cluster_and_a_run_to_resume(three_workers, 
         return p["rate"] * u * (1 - u)
 
     how = {"dt": 0.01, "rank": 10, "store": tmp_path / "run", "resume": True}
+    dk.solve(kpp(0.01), dt=0.01, rank=2, client=three_workers)  # so that imports use no walltime
     with pytest.raises(dk.Stopped, match=r"walltime ended the run at t = .*resume"):
         dk.solve(kpp(rhs=slow), LEAPFROG, **how, client=three_workers, walltime=2)
     assert_idle(three_workers)
