@@ -1,7 +1,7 @@
 """The inverse of ``I − hA``, factored once."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,10 +49,10 @@ class Resolvent(BlockOperator):
         return lambda B, adjoint: lu.solve(B, "H" if adjoint else "N")
 
     def _iterate(self, B: np.ndarray, adjoint: bool) -> np.ndarray:
-        times = partial(products.multiply_adjoint if adjoint else products.multiply, self.A)
-        M = LinearOperator(
-            self.shape, lambda v: v - self.h * times(v[:, None])[:, 0], dtype=self.dtype
-        )
+        if adjoint:
+            products.check_adjoint(self.A)
+        A = self.A.H if adjoint else self.A
+        M = LinearOperator(self.shape, lambda v: v - self.h * (A @ v), dtype=self.dtype)
         solved = [gmres(M, b, rtol=1e-13, restart=100, maxiter=20) for b in B.T]
         if any(failed for _, failed in solved):
             raise DorkValueError(

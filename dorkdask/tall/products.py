@@ -43,13 +43,18 @@ def _adjoint_of(A: Any, W: np.ndarray) -> Any:
     try:
         return A.H.matmat(W)
     except (TypeError, NotImplementedError):
-        try:
-            A.rmatvec(W[:, 0])
-        except NotImplementedError:
-            raise DorkTypeError(
-                "the LinearOperator has no rmatvec; a low-rank step needs the adjoint, so give it"
-            ) from None
+        check_adjoint(A)
         raise
+
+
+def check_adjoint(A: Any) -> None:
+    """Refuse a `LinearOperator` that has no adjoint, for which SciPy's own error is obscure."""
+    try:
+        A.rmatvec(np.zeros(A.shape[0], A.dtype))
+    except NotImplementedError:
+        raise DorkTypeError(
+            "the LinearOperator has no rmatvec; a low-rank step needs the adjoint, so give it"
+        ) from None
 
 
 def _in_memory(A: Any, V: np.ndarray) -> np.ndarray:

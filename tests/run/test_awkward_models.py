@@ -91,3 +91,10 @@ def test_a_linear_operator_works_as_the_errors_advise():
     assert distance(dk.monte_carlo(advised, dt=0.1), expected) < 1e-13
     with pytest.raises(TypeError, match="no rmatvec"):
         dk.solve(model(None, linear=LinearOperator(A.shape, lambda v: A @ v)), dt=0.1, rank=2)
+
+
+def test_an_implicit_solve_gives_matvec_plain_vectors():
+    rates = -np.linspace(1, 2, 60)
+    L = LinearOperator((60, 60), lambda v: rates * v, lambda v: rates * v)
+    ds = dk.solve(model(None, linear=L), dk.IMEX(1), dt=0.5, rank=1)
+    np.testing.assert_allclose(field(ds)[-1, 0], BUMP[:, 0] / (1 - 0.5 * rates) ** 2, atol=1e-10)
