@@ -28,8 +28,10 @@ def floating(dtype: Any) -> np.dtype:
     """The native floating-point type in which data of this type is worked on."""
     dtype = np.dtype(dtype)
     if dtype.kind not in "biufc":
-        hint = "; in arithmetic with a LowRank, use the .data of a DataArray" * (dtype.kind == "O")
-        raise DorkTypeError(f"data of type {dtype} is not numeric{hint}")
+        message = f"data of type {dtype} is not numeric"
+        if dtype.kind == "O":
+            message += "; in arithmetic with a LowRank, use the .data of a DataArray"
+        raise DorkTypeError(message)
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
@@ -191,7 +193,7 @@ class LowRank(Factored):
         (V, R), columns, eps = self._qr, self.columns, np.finfo(self.dtype).eps
         if not self._has_mode_below(1e-3):
             return V, R
-        P, s, _ = columns.group.agree(dense.svd(R))
+        P, s, _ = self._svd
         used = int(np.count_nonzero(s > eps * s[0]))
         if used == len(s):
             return V, R

@@ -115,7 +115,7 @@ def _matched(ds: xr.Dataset, reference: xr.Dataset) -> tuple[Layout, Layout]:
         ds, reference = _take(ds, columns, here), _take(reference, columns, there)
     for dim in ours.rows:
         if dim in ds.indexes and dim in reference.indexes:
-            here, there = _shared(ds[dim], reference[dim])
+            _, there = _shared(ds[dim], reference[dim])
             if np.unique(there).size == ds.sizes[dim] == reference.sizes[dim]:
                 reference = _take(reference, dim, there)
     ours, theirs = read_layout(ds), read_layout(reference)

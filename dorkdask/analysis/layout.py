@@ -179,7 +179,8 @@ def _low_rank(ds: xr.Dataset) -> Layout:
     # Dataset.where and arithmetic append the dimensions of their operand to every variable.
     appended = values.dims[values.dims.index(own[0]) :] if own else ()
     suspects = {*appended, ds.attrs.get("dorkdask_columns", "member")} - {*_along_dims(ds)}
-    if spread := [dim for dim in stack if dim in suspects or dim in (_row_dims(ds) or ())]:
+    suspects |= _row_dims(ds) or set()
+    if spread := [dim for dim in stack if dim in suspects]:
         raise DorkValueError(
             f"both factors have the dimension {spread[0]!r}, as happens after ds.where or "
             f"xr.concat. Select with ds.isel({spread[0]}=condition), or mask with "

@@ -79,9 +79,9 @@ def _open_netcdf(source: str, mark: bytes, group: str) -> xr.Dataset:
             # Units such as "months since" have no dates, and their numbers serve as labels.
             return opened(decode_times=False)
     except (OSError, ValueError, TypeError) as error:
+        also = f" and has the group {group!r}" if group else ""
         raise DorkValueError(
-            f"cannot open {source} as NetCDF ({error}); check that the file is complete"
-            + f" and has the group {group!r}" * bool(group)
+            f"cannot open {source} as NetCDF ({error}); check that the file is complete{also}"
         ) from error
 
 

@@ -104,11 +104,12 @@ def _whole_steps(case: Case, dt: float) -> float:
 
 
 def _problem(model: Any, settings: Settings) -> Any:
-    unused = {
+    sizes = {
         key: value
         for key in ("points", "members", "seed")
         if (value := getattr(settings, key)) is not None
     }
+    unused = dict(sizes)
     if callable(model):
         problem = _call(model, unused, settings)
     elif settings.arguments:
@@ -134,9 +135,7 @@ def _problem(model: Any, settings: Settings) -> Any:
             rows = len(next(iter(columns.values())))
             if settings.members is None and _takes_members(model):
                 # The names of the parameters came from a first call, with the default size.
-                sizes = {key: getattr(settings, key) for key in ("points", "seed")}
-                given = {key: size for key, size in sizes.items() if size is not None}
-                problem = _call(model, given | {"members": rows}, settings)
+                problem = _call(model, sizes | {"members": rows}, settings)
             changes |= _tabulated(problem, settings.parameters, columns, settings.members)
     elif settings.parameters is not None:
         raise DorkValueError(f"{settings.problem} is not an ensemble; remove the parameter table")

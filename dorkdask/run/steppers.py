@@ -30,13 +30,15 @@ Part = tuple[str, Tall, int]
 
 
 def _blown_up(job: Job, step: int, who: str = "the solution") -> BlowUpError:
-    dips = ". At low rank a small value can dip below 0, so guard log and roots with np.maximum"
-    return BlowUpError(
+    message = (
         f"{who} stopped being finite at t = {job.schedule.time(step + 1):.10g}, in step "
         f"{step + 1}; take a smaller dt, pass a stiff term as linear, or check the model"
-        + dips
-        * (job.rank is not None)
     )
+    if job.rank is not None:
+        message += (
+            ". At low rank a small value can dip below 0, so guard log and roots with np.maximum"
+        )
+    return BlowUpError(message)
 
 
 def _check_real(job: Job, state: Any) -> None:
