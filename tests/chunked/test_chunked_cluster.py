@@ -1,5 +1,7 @@
 """Chunks on workers that are other processes, and loops that leave nothing behind."""
 
+import time
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -108,6 +110,7 @@ def test_the_scheduler_forgets_the_steps_of_a_loop(client):
     for _ in range(12):
         X = dk.retract(X, step, dk.Robust())
         assert len(X.U.dask) == X.U.npartitions
+        time.sleep(0.2)  # the client sends its releases in batches
         counts.append(client.run_on_scheduler(lambda dask_scheduler: held_by(dask_scheduler)))
     assert_bounded(counts)
 
