@@ -27,7 +27,11 @@ from distributed.utils import get_mp_context
 from timing import best_of, workers
 
 import dorkdask as dk
-from dorkdask.run import driver, job, lookahead, stretches, tasks, threads
+from dorkdask.run import driver
+from dorkdask.run.cluster import tasks, threads
+from dorkdask.run.plan import job
+from dorkdask.run.routes.pilots import lookahead
+from dorkdask.run.routes.pilots import route as stretches
 from dorkdask.store import Writer
 
 HOW = {"dt": 0.0625, "tol": 1e-4}

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 import dorkdask as dk
-from dorkdask.model.parameters import Parameters
+from dorkdask.parameters.parameters import Parameters
 
 
 def time_the_map(points, members):

@@ -16,8 +16,8 @@ import scipy.stats as st
 from threadpoolctl import threadpool_limits
 
 import dorkdask as dk
-from dorkdask.model.graph import Apply, ordered
-from dorkdask.pilots import window
+from dorkdask.graph.nodes import Apply, ordered
+from dorkdask.reduced import model as window
 
 END, STEPS, TOL, CHECKED = 12.5, 200, 1e-4, 200
 DT = END / STEPS

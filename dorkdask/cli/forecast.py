@@ -22,7 +22,7 @@ import dorkdask as dk
 
 from ..algebra import EVERY
 from ..integrators import Schedule
-from ..run.job import LEAST_STEPS
+from ..run.plan.job import LEAST_STEPS
 from ..tall import compute
 from .plan import Plan
 from .summary import how_and_how_well, route_of, tabulated

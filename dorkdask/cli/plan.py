@@ -17,7 +17,7 @@ import dorkdask as dk
 from ..config import logger
 from ..errors import DorkTypeError, DorkValueError
 from ..model.habits import is_rhs
-from ..model.parameters import Parameters
+from ..parameters.parameters import Parameters
 from .arguments import check_argument
 from .cases import CASES, Case
 from .methods import integrator_from, rank_rule_from

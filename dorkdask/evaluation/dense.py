@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
+from ..graph.interpreter import widened
+from ..graph.nodes import MEMBER, Apply, Combination, Constant, Input, Mapped, Node, Weight, ordered
 from ..model import Values
-from ..model.graph import MEMBER, Apply, Combination, Constant, Input, Mapped, Node, Weight, ordered
-from ..model.interpreter import widened
 from .stencils import SparseAdder
 
 Inputs = Mapping[Hashable, np.ndarray]

@@ -17,7 +17,7 @@ from ..algebra import (
     map_entries,
     product_of,
 )
-from ..model.graph import MEMBER, Apply, Combination, Input, Mapped, Node, Weight, ordered
+from ..graph.nodes import MEMBER, Apply, Combination, Input, Mapped, Node, Weight, ordered
 from ..tall import Axis, dense
 from .dense import Inputs, Kernel
 

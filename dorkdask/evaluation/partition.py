@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse
 
-from ..model.graph import Node
+from ..graph.nodes import Node
 from ..tall import Rows
 from .dense import Kernel
 

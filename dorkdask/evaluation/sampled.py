@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from ..model import Timed
-from ..model.affine import Affine, Builder
-from ..model.graph import (
+from ..graph.affine import Affine, Builder
+from ..graph.maps import Along
+from ..graph.nodes import (
     MEMBER,
     STATE,
     TIME,
@@ -28,7 +28,7 @@ from ..model.graph import (
     Node,
     ordered,
 )
-from ..model.maps import Along
+from ..model import Timed
 from ..tall import Rows, dense
 from .partition import Partition
 from .sketch import as_complex

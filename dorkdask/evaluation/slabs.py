@@ -14,9 +14,9 @@ from functools import partial
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..graph.maps import LinearMap
+from ..graph.nodes import Combination, Constant, Input, Mapped, Node, Weight, ordered
 from ..model import Layout
-from ..model.graph import Combination, Constant, Input, Mapped, Node, Weight, ordered
-from ..model.maps import LinearMap
 from ..tall import Group, Rows
 from ..tall.slab import Halo, Slab, columns, entries_of
 from .dense import Kernel

@@ -9,10 +9,10 @@ import scipy.fft
 import scipy.sparse
 
 from ..algebra import BlockOperator
+from ..graph.affine import Affine, Builder, as_matrix
+from ..graph.maps import LinearMap
+from ..graph.nodes import Apply, Combination, Input, Mapped, Node, ordered
 from ..model import Layout
-from ..model.affine import Affine, Builder, as_matrix
-from ..model.graph import Apply, Combination, Input, Mapped, Node, ordered
-from ..model.maps import LinearMap
 from .dense import Kernel
 
 _LARGEST_DENSE = 1500

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.graph import MEMBER, Apply, Combination, Constant, Node, ordered
-from ..model.jumps import TESTS, edge_of
+from ..graph.events.jumps import TESTS, edge_of
+from ..graph.nodes import MEMBER, Apply, Combination, Constant, Node, ordered
 
 _KINKS = frozenset[object]([np.maximum, np.minimum, np.fmax, np.fmin, np.absolute])
 

@@ -13,10 +13,10 @@ from scipy.special import ndtri
 
 from ..algebra import LowRank, Matrix, MemberVector, Operator
 from ..caching import cached_property
+from ..graph.nodes import STATE, Input, Node
 from ..model import Ensemble, Problem, Program, Timed, Values
 from ..model.forms import Given, OneMember
-from ..model.graph import STATE, Input, Node
-from ..model.uniforms import RandomStream
+from ..parameters.uniforms import RandomStream
 from .dense import Kernel, by_member, cost_of
 from .factors import OnFactors
 from .partition import WHOLE, Partition

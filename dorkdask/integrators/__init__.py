@@ -1,29 +1,29 @@
 """Time integrators, each written once for low-rank and full-order states, and their control."""
 
-from .blocks import BlockFlow
-from .bug import BUG
-from .chebyshev import Chebyshev
-from .choice import REASONS, Costs, for_fixed_step
-from .dork import DORK, GdDORK, SoDORK
-from .dormand_prince import DormandPrince
+from .control.choice import REASONS, Costs, for_fixed_step
+from .control.factor_choice import for_matrix, for_members
+from .control.march import Collapse, March, NotFinite
+from .control.schedule import Schedule
+from .control.steps import Pace, Step, Timing, work_of
 from .dynamics import Dynamics
-from .exponential import ExponentialRK
-from .factor_choice import for_matrix, for_members
-from .factored import FactorFlow, Units
-from .flow import Flow, Integrator, LowRankFlow, S, Slope, State, dense_value, evaluated
-from .imex import IMEX, CrankNicolsonLeapfrog
-from .jacobian import Band
-from .linear_part import LinearPart
-from .march import Collapse, March, NotFinite
-from .meter import Meter, rms
-from .noisy import Noisy
-from .nonlinear import Nonlinear
-from .projected import ProjectedRK
-from .projector_splitting import ProjectorSplitting
-from .runge_kutta import Tableau
-from .schedule import Schedule
+from .flows.blocks import BlockFlow
+from .flows.factored import FactorFlow, Units
+from .flows.flow import Flow, Integrator, LowRankFlow, S, Slope, State, dense_value, evaluated
+from .flows.meter import Meter, rms
+from .flows.nonlinear import Nonlinear
+from .linear.jacobian import Band
+from .linear.linear_part import LinearPart
+from .schemes.bug import BUG
+from .schemes.chebyshev import Chebyshev
+from .schemes.dork import DORK, GdDORK, SoDORK
+from .schemes.dormand_prince import DormandPrince
+from .schemes.exponential import ExponentialRK
+from .schemes.imex import IMEX, CrankNicolsonLeapfrog
+from .schemes.noisy import Noisy
+from .schemes.projected import ProjectedRK
+from .schemes.projector_splitting import ProjectorSplitting
+from .schemes.runge_kutta import Tableau
 from .slab_dynamics import SlabDynamics
-from .steps import Pace, Step, Timing, work_of
 
 __all__ = [
     "BUG",

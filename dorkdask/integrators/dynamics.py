@@ -12,16 +12,16 @@ from ..caching import cached_property
 from ..evaluation import Members, Multiplier, System, increments
 from ..model import Ensemble, Values
 from ..retractions import Adaptive
-from .blocks import BlockFlow, Rest
-from .choice import Costs
-from .factored import FactorFlow, Units
-from .flow import dense_value, evaluated
-from .jacobian import Band
-from .linear_part import LinearPart
-from .march import March
-from .meter import Meter
-from .solvers import Inverse, Quotient, Similar
-from .steps import Timing
+from .control.choice import Costs
+from .control.march import March
+from .control.steps import Timing
+from .flows.blocks import BlockFlow, Rest
+from .flows.factored import FactorFlow, Units
+from .flows.flow import dense_value, evaluated
+from .flows.meter import Meter
+from .linear.jacobian import Band
+from .linear.linear_part import LinearPart
+from .linear.solvers import Inverse, Quotient, Similar
 
 
 class Dynamics:

@@ -8,10 +8,10 @@ from ..algebra import BlockOperator
 from ..evaluation import Members, Slabs, System
 from ..model import Ensemble, Values
 from ..tall import Group, Slab
-from .blocks import BlockFlow
 from .dynamics import Dynamics
-from .jacobian import Map
-from .linear_part import LinearPart
+from .flows.blocks import BlockFlow
+from .linear.jacobian import Map
+from .linear.linear_part import LinearPart
 
 
 class SlabDynamics(Dynamics):

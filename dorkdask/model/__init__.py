@@ -1,12 +1,12 @@
 """What a user describes: the equation, its fields and parameters, and the graph of its terms."""
 
+from ..graph.program import Program, Timed
+from ..graph.tracing import NotTraced, linear_map, pointwise
+from ..parameters.parameters import Parameters, Values
+from ..parameters.random_field import RandomField
 from .ensemble import Ensemble
 from .fields import Field, Layout
-from .parameters import Parameters, Values
 from .problem import Problem
-from .program import Program, Timed
-from .random_field import RandomField
-from .tracing import NotTraced, linear_map, pointwise
 
 __all__ = [
     "Ensemble",

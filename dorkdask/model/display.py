@@ -6,10 +6,10 @@ from html import escape
 
 import numpy as np
 
+from ..graph.nodes import Apply, Combination, Mapped, Node, ordered
+from ..graph.tracing import NotTraced
+from ..parameters.random_field import RandomField
 from .equation import Equation
-from .graph import Apply, Combination, Mapped, Node, ordered
-from .random_field import RandomField
-from .tracing import NotTraced
 
 Row = tuple[str, ...]
 

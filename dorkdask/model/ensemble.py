@@ -12,15 +12,15 @@ from .. import tall
 from ..algebra import EVERY, Operator, as_operator, floating
 from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
+from ..graph.nodes import STATE, Input, Node
+from ..graph.program import Program
+from ..graph.tracing import Operand, Traced, Tracer
+from ..parameters.parameters import Parameters, Sampling, Values
 from .display import as_html, parameter_rows
 from .equation import Equation
 from .fields import Field, Layout, check_name
 from .forms import AllMembers, Form, OneMember, traced_parameters
-from .graph import STATE, Input, Node
 from .habits import check_call, with_hints
-from .parameters import Parameters, Sampling, Values
-from .program import Program
-from .tracing import Operand, Traced, Tracer
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -14,8 +14,8 @@ from .. import checks, tall
 from ..algebra import Matrix, as_operator
 from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
+from ..graph.tracing import Operand
 from .fields import Layout, check_name
-from .tracing import Operand
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,8 +9,8 @@ import xarray as xr
 
 from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
-from .graph import Node, joined
-from .tracing import Operand, Traced, traced
+from ..graph.nodes import Node, joined
+from ..graph.tracing import Operand, Traced, traced
 
 RESERVED = frozenset(
     ["time", "mode", "modes", "coefficients", "singular_values", "n_modes", "field", "member"]

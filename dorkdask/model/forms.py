@@ -8,11 +8,11 @@ from typing import Protocol
 import numpy as np
 
 from ..errors import DorkError, DorkTypeError, DorkValueError
+from ..graph.maps import Expansion
+from ..graph.nodes import MEMBER, Input, Mapped, Node
+from ..graph.tracing import Operand, Traced, traced
+from ..parameters.parameters import Parameters, Values
 from .fields import Layout
-from .graph import MEMBER, Input, Mapped, Node
-from .maps import Expansion
-from .parameters import Parameters, Values
-from .tracing import Operand, Traced, traced
 
 Function = Callable[..., Operand]
 

@@ -9,11 +9,11 @@ import numpy as np
 from ..algebra import Operator, as_operator, floating
 from ..caching import cached_property
 from ..errors import DorkValueError
+from ..graph.tracing import Operand
 from .display import as_html
 from .equation import Equation, roots
 from .fields import RESERVED, Field, Layout
 from .habits import check_call
-from .tracing import Operand
 
 
 @dataclass(frozen=True, eq=False, repr=False)

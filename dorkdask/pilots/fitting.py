@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..evaluation import by_member
+from ..graph.nodes import Node
 from ..integrators import March, Pace, Step, rms, work_of
 from ..model import Ensemble, Values
-from ..model.graph import Node
+from ..reduced.model import Gauge, Window, lengths
 from .flight import Flight, Tuning
 from .recording import Recording
 from .reduction import Aim, Modes, Reduction, Unfit, emphasis, follower_costs, needed_width
 from .shortcuts import Shortcut, cheapest, shortcuts, spectrum, with_error
 from .start import Projecting, Start, sampling, term_bases
-from .window import Gauge, Window, lengths
 
 # The share of tol that one window may lose: more while little is lost so far. It does not depend
 # on the span, which may be extended.

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..caching import cached_property
 from ..evaluation import Term
+from ..graph.nodes import Node
 from ..integrators import BlockFlow, Dynamics, March, Step, Timing
 from ..model import Values
-from ..model.graph import Node
+from ..reduced.model import Inputs
 from .recording import Recording, Watched
-from .window import Inputs
 
 _MOST_STAGES = 300
 

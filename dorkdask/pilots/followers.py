@@ -7,9 +7,9 @@ import numpy as np
 
 from ..evaluation import by_member
 from ..model import Values
+from ..reduced.model import Gauge, Window, lengths
 from .snapshots import Snapshot
 from .start import Start
-from .window import Gauge, Window, lengths
 
 # Members go through all the steps in groups that stay in the cache, of about this many numbers.
 _IN_CACHE = 2**16

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..caching import cached_property
 from ..evaluation import by_member, switches_with_state
+from ..graph.nodes import Node
 from ..integrators import Dynamics, March, Pace, Schedule, Timing, rms
 from ..model import Ensemble
-from ..model.graph import Node
 from .fitting import Fit, Fitting, Tuning
 from .flight import Flight
 from .followers import Leg

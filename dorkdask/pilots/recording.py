@@ -7,7 +7,7 @@ import numpy as np
 
 from ..caching import cached_property
 from ..evaluation import Partition, Sketch, System, TermBasis, Terms
-from ..model.graph import MEMBER, Node
+from ..graph.nodes import MEMBER, Node
 
 # How many rows are checked where pilots pass a kink, and where they came nearest to a switch.
 _AT_A_KINK, _NEAREST = 24, 6

@@ -8,13 +8,13 @@ from typing import Literal
 import numpy as np
 
 from ..evaluation import System, Term, as_complex, as_real, cost_of, reduced
+from ..graph.nodes import TIME, Node
 from ..integrators import Costs, Meter, Step
 from ..model import Layout, Timed
-from ..model.graph import TIME, Node
+from ..reduced.model import GUARDS, Noise, Reduced, Window
 from ..tall import Rows, dense
 from .recording import Recording
 from .shortcuts import times_of
-from .window import GUARDS, Noise, Reduced, Window
 
 Projection = Callable[[np.ndarray], np.ndarray]
 

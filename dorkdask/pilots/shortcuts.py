@@ -12,7 +12,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from ..integrators import BlockFlow, Chebyshev, DormandPrince, LinearPart, Step, Timing
-from .window import Inputs, Window, lengths
+from ..reduced.model import Inputs, Window, lengths
 
 # How far the eigenvalues of a member that was not looked at may lie beyond those that were.
 _MARGIN = 1.3

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..reduced.model import GUARDS
 from ..tall import Rows, dense
 from .reduction import Aim, tails
-from .window import GUARDS
 
 _SHARE = 0.1
 """Of `tol`, for what a snapshot leaves out."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..evaluation import Members, Partition, TermBasis, reduced
+from ..graph.nodes import Node
 from ..model import Ensemble, Values
-from ..model.graph import Node
+from ..reduced.model import Inputs, Reduced, lengths
 from .recording import Record, Watched
 from .reduction import Modes
-from .window import Inputs, Reduced, lengths
 
 
 @dataclass(frozen=True)

@@ -19,18 +19,18 @@ from ..store.lock import Lock
 from ..store.root import Root
 from ..tall import Axis, chunked
 from ..tall.wire import PeerLost, Regroup
-from . import estimate
-from .blowups import diagnosed, time_of
-from .cluster import Cluster
+from .cluster.groups import Team, share_edges
+from .cluster.watch import watching
+from .cluster.workers import Cluster
 from .control import Control
-from .job import Job
 from .journal import Outcome
-from .loop import Loop, Share
-from .rehearsal import rehearsed
+from .plan import resources
+from .plan.blowups import diagnosed, time_of
+from .plan.job import Job
 from .resume import check_same, progress
-from .stretches import Stretches
-from .watch import watching
-from .workers import Team, share_edges
+from .routes.loop import Loop, Share
+from .routes.pilots.route import Stretches
+from .routes.rehearsal import rehearsed
 
 _HOW = "run it again with resume=True (--resume) to go on"
 
@@ -53,10 +53,10 @@ class Driver:
         """The result, or the reason why there is none."""
         job, place = self.job, self.place
         root = self._resumable(place) if place is not None and self.resume else None
-        step, course = progress(job, place, root) if place and root else (-1, job.course)
-        self.job = job = job.on(course)
+        step, strategy = progress(job, place, root) if place and root else (-1, job.strategy)
+        self.job = job = job.on(strategy)
         if step < job.schedule.steps:
-            estimate.check_room(job, place, step)
+            resources.check_room(job, place, step)
             with ExitStack() as stack:
                 stack.enter_context(self.control.listening(to_signals=place is not None))
                 if place is not None:
@@ -97,8 +97,8 @@ class Driver:
         """The store to continue, and the step to continue from, or -1."""
         if self._lock is None or (root := self._resumable(self._lock.place)) is None:
             return None, -1
-        step, course = progress(self.job, self._lock.place, root)
-        self._afresh = course != self.job.course
+        step, strategy = progress(self.job, self._lock.place, root)
+        self._afresh = strategy != self.job.strategy
         return (None, -1) if self._afresh and not root.count else (root, step)
 
     def _to_the_end(self, cluster: Cluster | None) -> Outcome | None:
@@ -117,8 +117,8 @@ class Driver:
             try:
                 outcome = self._attempt(cluster, team, root)
             except (Unfit, NotFinite, Collapse) as failure:
-                self._change_course(failure, cluster)
-                # The new course must reach the store, or the next short job would repeat this one.
+                self._change_strategy(failure, cluster)
+                # The new strategy must reach the store, or the next short job would repeat it.
                 tried = control.signalled
             except PeerLost as error:
                 if self._lock is not None:
@@ -145,44 +145,44 @@ class Driver:
     def _attempt(self, cluster: Cluster | None, team: Team | None, root: Root | None) -> Outcome:
         if root is None or self._afresh:
             self.job = self.job.on(rehearsed(self.job, lambda: self.control.reason))
-        if self.job.course.route == "pilots":
+        if self.job.strategy.route == "pilots":
             return Stretches(self.job, self._locked, team, self.control).run(root, self._afresh)
         return self._here(cluster, root) if team is None else self._on(team, root)
 
-    def _change_course(
+    def _change_strategy(
         self, failure: Unfit | NotFinite | Collapse, cluster: Cluster | None
     ) -> None:
         """Go on in another way, or raise the error that says why the run blew up."""
         job = self.job
         # Coarse steps can leave the states at which a model has a value, by less than their error.
         if isinstance(failure, Collapse) and failure.cause == Collapse.NO_SLOPE:
-            coarse = job.course.time_tol > max(1e-4 * job.goal, 1e-12)
-            if coarse and job.course.insist and job.course.route != "factors":
+            coarse = job.strategy.time_tol > max(1e-4 * job.goal, 1e-12)
+            if coarse and job.strategy.insist and job.strategy.route != "factors":
                 failure = Unfit("time", failure.t, math.inf)
         if not isinstance(failure, Unfit):
             cause, error = diagnosed(job, failure)
-            if cause != "rank" or not (job.tol and job.course.insist and job.course.witnesses):
+            if cause != "rank" or not (job.tol and job.strategy.insist and job.strategy.witnesses):
                 raise error from failure.__cause__
             failure = Unfit("rank", time_of(job, failure), math.inf)
         if self._lock is not None and cluster is not None:
             self._lock.renew()  # tasks of the last attempt may still be writing
         limits = cluster.ready(self._locked).values() if cluster else ()
         limit = sum(limits) if limits and all(limits) else None
-        fits = job.reading.takes_arrays and estimate.dense_fits(job.problem, job.dtype, limit)
-        course = job.course.after(failure, job.goal, isinstance(job.rank, int), fits)
-        if not job.course.insist and failure.cause == "rank":
+        fits = job.model.takes_arrays and resources.dense_fits(job.problem, job.dtype, limit)
+        strategy = job.strategy.after(failure, job.goal, isinstance(job.rank, int), fits)
+        if not job.strategy.insist and failure.cause == "rank":
             raise BlowUpError(
                 f"the solution stopped being finite by t = {failure.t:.6g}. The rank is the cause, "
                 "and full order does not fit in memory; use more workers, or fewer members"
             )
-        self.job = job.on(course)
+        self.job = job.on(strategy)
 
     def _prepare(self, root: Root, step: int) -> None:
         assert self._lock is not None
         if not self._afresh:
             config.logger.info("resuming from t = %.10g", self.job.schedule.label(step))
         writer = Writer(self._lock.place, root)
-        if self._afresh or self.job.course.route != "pilots":  # followers keep whole blocks
+        if self._afresh or self.job.strategy.route != "pilots":  # followers keep whole blocks
             writer.roll_back()
         root.attrs["dorkdask_settings"] = json.dumps(self.job.settings)
         writer.commit(None, notes=json.loads(root.attrs["dorkdask_notes"]))
@@ -190,12 +190,12 @@ class Driver:
     def _width(self, root: Root | None, writers: int) -> int:
         if self._lock is None:
             even = self.job.aligned(-(-self.job.problem.shape[1] // writers))
-            return even if self.job.course.route == "dense" else 1
+            return even if self.job.strategy.route == "dense" else 1
         return Writer(self._lock.place, root).width if root else self.job.schema(writers).width
 
     def _here(self, cluster: Cluster | None, root: Root | None) -> Outcome:
         size, place = self.job.problem.shape[1], self._locked
-        estimate.check_memory(self.job, size, None, "the run")
+        resources.check_memory(self.job, size, None, "the run")
         share = Share(Axis(size), self._width(root, 1), 1, place, root, self._afresh)
         with ExitStack() as stack:
             if cluster is not None:  # for the chunks of a Problem
@@ -210,7 +210,7 @@ class Driver:
         addresses = list(limits)[: len(edges) - 1]
         config.logger.info("%d members on %d of %d workers", size, len(addresses), writers)
         limit = min(limits[address] or 2**62 for address in addresses)
-        estimate.check_memory(self.job, -(-size // len(addresses)), limit, "each worker")
+        resources.check_memory(self.job, -(-size // len(addresses)), limit, "each worker")
         how = width, writers, place, root, self._afresh
         return team.attempt(self.job, addresses, edges, lambda columns: Share(columns, *how))
 

@@ -18,8 +18,8 @@ from ..retractions.entry import chosen_rank
 from ..store import Place
 from .control import Control
 from .driver import Driver
-from .job import DEFAULT_TOL
-from .planning import Request, planned
+from .plan.job import DEFAULT_TOL
+from .plan.planning import Request, planned
 
 Store = str | os.PathLike[str] | None
 

@@ -6,7 +6,7 @@ from typing import TypedDict
 
 from ..integrators import REASONS
 from ..store import Collector
-from .job import Job
+from .plan.job import Job
 
 
 class Report(TypedDict, total=False):
@@ -30,11 +30,11 @@ class Journal:
     """Of one attempt. A checkpoint carries it to the next."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self.notes, self.warnings = job, list(job.course.notes), list[str]()
+        self._job, self.notes, self.warnings = job, list(job.strategy.notes), list[str]()
         self._latest, self._worst = math.nan, (0.0, 0.0)
-        if reason := job.methods.reasons.get(job.course.route):
+        if reason := job.methods.reasons.get(job.strategy.route):
             self.note(f"the time scheme is {reason}")
-        if job.asked.get("split") == "points" and job.course.route != "pilots":
+        if job.asked.get("split") == "points" and job.strategy.route != "pilots":
             self.note('split="points" is not used, because the run has no pilots')
 
     def note(self, *notes: str) -> None:
@@ -73,7 +73,7 @@ class Journal:
         job = self._job
         place = {"name": name, "step": step, "t": job.schedule.label(step)}
         told = {"warnings": self.warnings, "notes": self.notes, "worst": self._worst}
-        return place | told | {"course": asdict(job.course)}
+        return place | told | {"course": asdict(job.strategy)}
 
     def restore(self, state: dict) -> None:
         """Go on from a checkpoint."""

@@ -8,23 +8,23 @@ from ..errors import DorkValueError, StoreError
 from ..retractions import Adaptive
 from ..store import Place, Writer
 from ..store.root import Root, damaged
-from .course import Course
-from .fingerprint import differences
-from .job import Job
+from .plan.fingerprint import differences
+from .plan.job import Job
+from .plan.strategy import Strategy
 
 # A store that lacks these is from before they could be chosen. The route is not asked for,
 # and the split does not change a result.
 _NEWER, _FREE = ("pilots", "witnesses", "tol"), ("route", "split")
 
 
-def progress(job: Job, place: Place, root: Root) -> tuple[int, Course]:
-    """The step of the last checkpoint, and the course that led to it."""
+def progress(job: Job, place: Place, root: Root) -> tuple[int, Strategy]:
+    """The step of the last checkpoint, and the strategy that led to it."""
     if (state := Writer(place, root).checkpoint()) is None:
         raise StoreError(f"{place} has no checkpoint to resume from; overwrite it, or keep it")
     step = job.schedule.step_at(state["t"]) if job.schedule.automatic else state["step"]
     if "course" not in state:
-        return step, Course("dense" if job.rank is None else "factors")
-    return step, Course.of(state["course"])
+        return step, Strategy("dense" if job.rank is None else "factors")
+    return step, Strategy.of(state["course"])
 
 
 def check_same(job: Job, place: Place, root: Root) -> None:

@@ -5,12 +5,13 @@ import pytest
 import scipy.linalg
 
 import dorkdask as dk
-from dorkdask.integrators import DormandPrince, LinearPart, phi
-from dorkdask.integrators.chebyshev import Chebyshev
-from dorkdask.integrators.embedded import embedded
-from dorkdask.integrators.rosenbrock import Rosenbrock
+from dorkdask.integrators import DormandPrince, LinearPart
+from dorkdask.integrators.linear import phi
+from dorkdask.integrators.schemes.chebyshev import Chebyshev
+from dorkdask.integrators.schemes.embedded import embedded
+from dorkdask.integrators.schemes.rosenbrock import Rosenbrock
 from dorkdask.problems.stencils import derivative, laplacian
-from dorkdask.run.reading import Reading
+from dorkdask.run.plan.traced_model import TracedModel
 from tests.integrators.equations import error, exact, orders, riccati
 
 EXPONENTIAL = {
@@ -59,7 +60,7 @@ def test_order_on_factors(name):
 @pytest.mark.parametrize("name", ON_BLOCKS)
 def test_an_estimate_has_the_power_that_the_step_control_assumes(name):
     model, start, _ = members()
-    flow = Reading(model, np.dtype(float)).dynamics.block(range(2), {})
+    flow = TracedModel(model, np.dtype(float)).dynamics.block(range(2), {})
     attempt, power = embedded(ON_BLOCKS[name][0])
     coarse, fine = (np.linalg.norm(attempt(flow, 0.3, dt, start)[1]) for dt in (0.02, 0.01))
     assert np.log2(coarse / fine) == pytest.approx(power, abs=0.2)

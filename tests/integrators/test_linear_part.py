@@ -11,7 +11,8 @@ from scipy.sparse.linalg import aslinearoperator, expm_multiply
 
 import dorkdask as dk
 from dorkdask.algebra import as_operator
-from dorkdask.integrators import LinearPart, phi
+from dorkdask.integrators import LinearPart
+from dorkdask.integrators.linear import phi
 from tests.retractions.matrices import normal, with_spectrum
 
 

@@ -14,7 +14,7 @@ from numpy import array, exp, zeros
 from scipy.interpolate import interp1d
 
 from dorkdask.evaluation import System
-from dorkdask.model.graph import Apply, ordered
+from dorkdask.graph.nodes import Apply, ordered
 from tests.model.graphs import assert_traced, ensemble, states
 
 n = 8

@@ -15,7 +15,7 @@ import scipy.sparse.linalg
 import scipy.special
 import scipy.stats
 
-from dorkdask.model.tracing.rules import RULES
+from dorkdask.graph.tracing.rules import RULES
 from tests.model.graphs import assert_traced
 
 random = np.random.default_rng(0)

@@ -6,7 +6,7 @@ import scipy.stats as st
 import xarray as xr
 
 import dorkdask as dk
-from dorkdask.model.parameters import Parameters
+from dorkdask.parameters.parameters import Parameters
 
 COVARIANCE = np.array([[2.0, -0.6, 0.1], [-0.6, 1.0, 0.3], [0.1, 0.3, 0.5]])
 SIZE = 3000

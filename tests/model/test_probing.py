@@ -6,9 +6,9 @@ import scipy.ndimage as nd
 import scipy.sparse
 
 import dorkdask as dk
-from dorkdask.model.graph import Mapped, ordered
-from dorkdask.model.maps import Declared
-from dorkdask.model.probing import matrix_of
+from dorkdask.graph.maps import Declared
+from dorkdask.graph.nodes import Mapped, ordered
+from dorkdask.graph.probing import matrix_of
 from tests.model.graphs import assert_traced
 
 KERNEL = np.arange(15.0).reshape(3, 5) - 4

@@ -11,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import expit
 
 import dorkdask as dk
-from dorkdask.run.planning import Request, planned
+from dorkdask.run.plan.planning import Request, planned
 from tests.model.routes import ROUTES, relative, run
 
 T0, W = 0.3712, 1e-6

@@ -10,7 +10,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from dorkdask.run import control, workers
+from dorkdask.run import control
+from dorkdask.run.cluster import groups as workers
 from tests.run.faults import METHODS, Braked
 
 

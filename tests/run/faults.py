@@ -19,7 +19,7 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import dorkdask as dk
-from dorkdask.run import job
+from dorkdask.run.plan import job
 from tests.forking import forked_workers
 from tests.run.run_cases import LEAPFROG, assert_same_run, kpp
 

@@ -11,7 +11,7 @@ import scipy.stats as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dorkdask as dk
-from dorkdask.integrators import linear_part
+from dorkdask.integrators.linear import linear_part
 from dorkdask.problems.stencils import laplacian
 from tests.integrators.equations import ROBUST, SERIES, error, final, name_of, order_of, riccati
 from tests.problems.references import assert_within, errors, solution

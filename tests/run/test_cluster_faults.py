@@ -16,7 +16,8 @@ from distributed import WorkerPlugin
 from distributed.core import Status
 
 import dorkdask as dk
-from dorkdask.run import cluster, tasks
+from dorkdask.run.cluster import tasks
+from dorkdask.run.cluster import workers as cluster
 from dorkdask.store import Place
 from dorkdask.tall import wire
 from tests.run.faults import Braked, local_client, wait_until

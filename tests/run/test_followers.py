@@ -15,7 +15,7 @@ import xarray as xr
 from distributed import Client, LocalCluster, SchedulerPlugin, get_worker
 
 import dorkdask as dk
-from dorkdask.run import tasks
+from dorkdask.run.cluster import tasks
 from tests.run.faults import LOOPBACK, local_client, wait_until
 from tests.run.following import (
     CASES,

@@ -12,7 +12,9 @@ import xarray as xr
 
 import dorkdask as dk
 from dorkdask.pilots import Unfit
-from dorkdask.run import blocks, control, lookahead, promotion, tasks
+from dorkdask.run import control
+from dorkdask.run.cluster import tasks
+from dorkdask.run.routes.pilots import blocks, lookahead, promotion
 from dorkdask.store import Writer
 from tests.run.following import CASES, FIXED, assert_same, rare, small, unbroken, values, with_hook
 
@@ -121,7 +123,7 @@ def unfit_late(monkeypatch, cause):
     missers = promotion.missers
 
     def failing(job, lead, planned, *more, **keywords):
-        if not job.course.notes and planned.position.pace.t > 1.2:
+        if not job.strategy.notes and planned.position.pace.t > 1.2:
             # After a small miss, the snapshots would still be what limits the steps.
             raise Unfit(cause, 1.2, 2e-2 if cause == "time" else 2e-4)
         return missers(job, lead, planned, *more, **keywords)

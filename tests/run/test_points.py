@@ -10,7 +10,9 @@ import pytest
 import scipy.stats as st
 
 import dorkdask as dk
-from dorkdask.run import estimate, lookahead, points, workers
+from dorkdask.run.cluster import groups as workers
+from dorkdask.run.plan import resources as estimate
+from dorkdask.run.routes.pilots import lookahead, points
 from tests.run.faults import local_client
 from tests.run.following import assert_same, rare
 from tests.run.run_cases import LEAPFROG, kpp

@@ -8,8 +8,8 @@ import scipy.sparse
 import dorkdask as dk
 from dorkdask.evaluation import Slabs
 from dorkdask.integrators import SlabDynamics, Timing
-from dorkdask.integrators.rosenbrock import Rosenbrock
-from dorkdask.run.reading import Reading
+from dorkdask.integrators.schemes.rosenbrock import Rosenbrock
+from dorkdask.run.plan.traced_model import TracedModel
 from dorkdask.tall import Slab
 from dorkdask.tall.rows import bias
 from tests.models.paying import finite_element_heat
@@ -57,7 +57,7 @@ def test_each_members_own_implicit_solve_with_a_mass_matrix():
     timing = Timing(model.t_span, Rosenbrock(), model.t_span[1] / 10)
 
     def step(group):
-        dynamics = Reading(model, np.dtype(float), traced=True).dynamics
+        dynamics = TracedModel(model, np.dtype(float), traced=True).dynamics
         dynamics = dynamics if group is None else SlabDynamics(dynamics, group)
         march = dynamics.march(np.arange(2), timing)
         march.advance(model.t_span[1])

@@ -1,0 +1,138 @@
+"""The public `pointwise` and `linear_map`, for code that the tracer cannot enter."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from ...errors import DorkTypeError, DorkValueError
+from ..maps import Declared
+from ..nodes import Call, Mapped, digest
+from .array import Traced, applied, holds_traced, traced
+from .linear import floating
+from .rules import Operand
+from .tape import current, spend
+
+
+class _Declaration:
+    """A function that is called as it is, unless an argument is traced."""
+
+    def __init__(self, function: Callable[..., Operand]) -> None:
+        if not callable(function):
+            raise DorkTypeError(f"a {type(function).__name__} is not a function")
+        self.function = function
+        functools.update_wrapper(self, function, updated=())
+
+    def __call__(self, *args: Operand, **kwargs: Operand) -> Operand:
+        if holds_traced([args, list(kwargs.values())]):
+            return self.trace(*args, **kwargs)
+        return self.function(*args, **kwargs)
+
+    def trace(self, *args: Operand, **kwargs: Operand) -> Traced:
+        raise NotImplementedError
+
+
+def _on_vectors(*values: np.ndarray, call: "_Arguments") -> np.ndarray:
+    """The user's function gets flat arrays of one length, whatever the members and points."""
+    arrays = np.broadcast_arrays(*values)
+    if not arrays[0].size:
+        return np.zeros(arrays[0].shape, np.result_type(float, *arrays))
+    result = np.array(call(*(array.flatten() for array in arrays)))
+    return result.reshape(arrays[0].shape)
+
+
+class _Arguments:
+    """A call in which the arrays are left open."""
+
+    def __init__(self, function: Callable[..., Operand], given: dict[int | str, Operand]) -> None:
+        self.function = function
+        self.open = [key for key, value in given.items() if holds_traced(value) or np.ndim(value)]
+        self.fixed = {key: None if key in self.open else value for key, value in given.items()}
+
+    def __call__(self, *arrays: np.ndarray) -> Operand:
+        given = self.fixed | dict(zip(self.open, arrays, strict=True))
+        args = [value for key, value in given.items() if isinstance(key, int)]
+        return self.function(*args, **{k: v for k, v in given.items() if isinstance(k, str)})
+
+    def __repr__(self) -> str:
+        return f"{self.function!r} {id(getattr(self.function, '__self__', self.function))} " + (
+            repr(self.fixed)
+        )
+
+
+class _Pointwise(_Declaration):
+    def trace(self, *args: Operand, **kwargs: Operand) -> Traced:
+        given: dict[int | str, Operand] = dict([*enumerate(args), *kwargs.items()])
+        call = _Arguments(self.function, given)
+        arrays = [traced(given[key]) for key in call.open]
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        # It is not tried on made-up numbers, which may lie outside its table.
+        dtype = np.result_type(float, *(array.dtype for array in arrays))
+        result = applied(Call(_on_vectors, call=call), arrays, shape, dtype)
+        current.get().tables.append(result.node)
+        return result
+
+
+def _with_arguments(
+    function: Callable[..., Operand], args: Operand, kwargs: Operand, x: np.ndarray
+) -> Operand:
+    return function(x, *args, **kwargs)
+
+
+class _Linear(_Declaration):
+    def trace(self, a: Operand, *args: Operand, **kwargs: Operand) -> Traced:
+        name = getattr(self.function, "__name__", "the function")
+        if holds_traced([args, list(kwargs.values())]):
+            raise DorkValueError(
+                f"linear_map({name}) is given the state or a parameter after its first argument; "
+                "it must be the same map for all members, so multiply by the parameter outside it"
+            )
+        a, act = floating(a), functools.partial(_with_arguments, self.function, args, kwargs)
+        x, y = np.random.default_rng(0).standard_normal((2, *a.shape)).astype(a.dtype)
+        first, second, mixed = (np.array(act(v.copy())) for v in (x, y, 2 * x - 3 * y))
+        size = abs(first).max() + abs(second).max()
+        if not abs(mixed - 2 * first + 3 * second).max() <= 1e-5 * size:
+            raise DorkValueError(
+                f"linear_map({name}) is not linear: f(2x - 3y) is not 2f(x) - 3f(y). Take any "
+                "constant, such as a boundary value, out of it and add that afterwards"
+            )
+        spend(1)
+        # Known by what it does to a random vector, so that it may be made anew in each call.
+        declared = Declared(act, a.shape, first.size, digest(first))
+        return Traced.of(Mapped(declared, a.node, np.result_type(first, float)), first.shape)
+
+
+def pointwise(function: Callable[..., Operand]) -> Callable[..., Operand]:
+    """Declare that a function acts entry by entry, so that a model that calls it stays fast.
+
+    Use it for code that is not NumPy's, such as a table look-up or a compiled equation of state.
+    It is called with 1-D arrays of one length, which may hold any points of any members.
+
+    Examples
+    --------
+    >>> from scipy.interpolate import CubicSpline
+    >>> uptake = pointwise(CubicSpline([0, 1, 2], [0, 0.8, 1]))
+    >>> def rhs(t, u, p):
+    ...     return -p["rate"] * uptake(u)
+    >>> rhs(0, np.ones(2), {"rate": 1})
+    array([-0.8, -0.8])
+    """
+    return _Pointwise(function)
+
+
+def linear_map(function: Callable[..., Operand]) -> Callable[..., Operand]:
+    """Declare that a function is linear in its first argument, and the same for all members.
+
+    Use it for code that is not NumPy's, such as ``lu.solve`` or a filter. A function that turns
+    out not to be linear is refused.
+
+    Examples
+    --------
+    >>> import scipy.ndimage
+    >>> laplace = linear_map(scipy.ndimage.laplace)
+    >>> def rhs(t, u, p):
+    ...     return p["diffusivity"] * laplace(u, mode="wrap")
+    >>> rhs(0, np.array([0.0, 1.0, 0.0]), {"diffusivity": 1})
+    array([ 1., -2.,  1.])
+    """
+    return _Linear(function)

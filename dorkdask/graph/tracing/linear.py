@@ -1,0 +1,284 @@
+"""Rules for sums, differences and the other linear functions along an axis."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.fft
+import scipy.sparse
+from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
+
+from ..maps import Along, Product
+from ..nodes import Combination, Mapped, digest
+from .array import Traced, cast, fixed, traced
+from .rearranging import moved
+from .rules import RULES, Operand, rule
+from .tape import refuse, spend
+
+
+def floating(a: Operand) -> Traced:
+    """`a` as a traced array in which linear maps can be taken."""
+    a = traced(a)
+    return a if a.dtype.kind in "fc" else cast(a, np.dtype(float))
+
+
+def by_sparse(matrix: scipy.sparse.csr_array, a: Traced, shape: tuple[int, ...]) -> Traced:
+    """A sparse matrix times the flattened array."""
+    spend(2 * matrix.nnz)
+    return Traced.of(Combination([matrix], [floating(a).node], None, matrix.shape[0]), shape)
+
+
+def by_matrix(matrix: Operand, a: Traced, axis: int) -> Traced:
+    """A dense or sparse matrix times each line of the array along one axis."""
+    if matrix.shape[1] != a.shape[axis]:
+        raise ValueError(f"a matrix of shape {matrix.shape} cannot multiply shape {a.shape}")
+    before, after = math.prod(a.shape[:axis]), math.prod(a.shape[axis + 1 :])
+    shape = (*a.shape[:axis], matrix.shape[0], *a.shape[axis + 1 :])
+    dtype = np.result_type(matrix.dtype, float)
+    large = isinstance(matrix, np.ndarray) and min(matrix.shape) > 3
+    if large and 10 * np.count_nonzero(matrix) > matrix.size:
+        spend(1)  # no larger than what the model holds itself
+        matrix = np.array(matrix, dtype, order="C")
+        product = Product(matrix, before, after, digest(matrix))
+        return Traced.of(Mapped(product, floating(a).node, np.result_type(dtype, a.dtype)), shape)
+    matrix = scipy.sparse.csr_array(matrix, dtype=dtype, copy=True)
+    spend(matrix.nnz * (before * after - 1))
+    if after > 1:
+        matrix = scipy.sparse.kron(matrix, scipy.sparse.eye_array(after), "csr")
+    if before > 1:
+        matrix = scipy.sparse.kron(scipy.sparse.eye_array(before), matrix, "csr")
+    return by_sparse(matrix, a, shape)
+
+
+def by_function(
+    function: Callable[..., np.ndarray], a: Operand, over_complex: bool = True, **options: object
+) -> Traced:
+    """A linear function whose `options` name its axes, counted from the front."""
+    a = floating(a)
+    sample = function(np.zeros((*a.shape, 1), np.result_type(a.dtype, float)), **options)
+    spend(1)
+    along = Along(function, a.shape, sample.size, options, over_complex)
+    return Traced.of(Mapped(along, a.node, sample.dtype), sample.shape[:-1])
+
+
+def axes_of(a: Traced, axis: Operand) -> tuple[int, ...]:
+    """The axes that a reduction's argument names."""
+    return tuple(range(a.ndim)) if axis is None else normalize_axis_tuple(axis, a.ndim)
+
+
+def _summed(a: Traced, target: np.ndarray, shape: tuple[int, ...]) -> Traced:
+    """Each entry added to the flat place of the result that `target` gives."""
+    places = (target.ravel(), np.arange(a.size))
+    matrix = scipy.sparse.csr_array((np.ones(a.size), places), (math.prod(shape), a.size))
+    return by_sparse(matrix, a, shape)
+
+
+@rule(np.sum)
+def total(
+    a: Operand,
+    axis: Operand = None,
+    dtype: Operand = None,
+    keepdims: bool = False,
+    initial: Operand = None,
+    where: Operand = True,
+) -> Traced:
+    """As `numpy.sum`."""
+    a = traced(a) if where is True else np.where(where, traced(a), 0)
+    axes = axes_of(a, axis)
+    kept = tuple(1 if i in axes else size for i, size in enumerate(a.shape))
+    target = np.broadcast_to(np.arange(math.prod(kept)).reshape(kept), a.shape)
+    result = _summed(a, target, kept)
+    result = result if keepdims else traced(np.squeeze(result, axes))
+    return result if initial is None else result + initial
+
+
+@rule(np.mean)
+def mean(
+    a: Operand,
+    axis: Operand = None,
+    dtype: Operand = None,
+    keepdims: bool = False,
+    where: Operand = True,
+) -> Traced:
+    """As `numpy.mean`."""
+    a = traced(a)
+    if where is not True:
+        return _average(np.where(where, a, 0), axis, np.broadcast_to(where, a.shape), keepdims)
+    return total(a, axis, keepdims=keepdims) / math.prod(a.shape[i] for i in axes_of(a, axis))
+
+
+@rule(np.average)
+def _average(
+    a: Operand, axis: Operand = None, weights: Operand = None, keepdims: bool = False
+) -> Traced:
+    if weights is None:
+        return mean(a, axis, keepdims=keepdims)
+    a, weights = traced(a), traced(weights)
+    if weights.shape != a.shape:
+        weights = _lined(weights, a, axis)
+    whole = total(np.broadcast_to(weights, a.shape), axis, keepdims=keepdims)
+    return total(a * weights, axis, keepdims=keepdims) / whole
+
+
+def _lined(vector: Operand, a: Traced, axis: int) -> Operand:
+    """A vector, shaped to broadcast along one axis of `a`."""
+    return np.reshape(vector, (-1,) + (1,) * (a.ndim - 1 - normalize_axis_index(axis, a.ndim)))
+
+
+@rule(np.trace)
+def _trace(a: Operand, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Traced:
+    return total(np.diagonal(a, offset, axis1, axis2), -1)
+
+
+@rule(np.cumsum)
+def cumsum(a: Operand, axis: int | None = None, dtype: Operand = None) -> Traced:
+    """As `numpy.cumsum`."""
+    a = traced(a) if axis is not None else np.ravel(traced(a))
+    return by_function(np.cumsum, a, axis=normalize_axis_index(axis or 0, a.ndim))
+
+
+@rule(np.ufunc.reduceat)
+def _reduceat(ufunc: np.ufunc, a: Operand, indices: Operand, axis: int = 0) -> Operand:
+    lines, starts = moved(a, axis, 0), [*np.asarray(indices)]
+    runs = zip(starts, [*starts[1:], len(lines)], strict=True)
+    return np.stack([ufunc.reduce(lines[i : max(i + 1, j)]) for i, j in runs], axis)
+
+
+@rule(np.linalg.trace)
+def _last_trace(x: Operand, offset: int = 0) -> Traced:
+    return _trace(x, offset, -2, -1)
+
+
+@rule(np.bincount)
+def _bincount(x: Operand, weights: Operand = None, minlength: int = 0) -> Traced:
+    x = np.asarray(x)
+    return _summed(traced(weights), x, (max(x.max() + 1, minlength),))
+
+
+@rule(np.ufunc.at)
+def _at(ufunc: np.ufunc, a: Operand, indices: Operand, b: Operand = None) -> None:
+    if ufunc not in (np.add, np.subtract):
+        refuse(f"np.{ufunc.__name__}.at cannot be traced", "assign to slices")
+    indices = fixed(indices, "an index")
+    target = np.arange(a.size).reshape(a.shape)[indices]
+    ufunc(a, _summed(traced(np.broadcast_to(traced(b), np.shape(target))), target, a.shape), out=a)
+
+
+def _part(a: Operand, axis: int, start: int | None, stop: int | None) -> Operand:
+    return a[(slice(None),) * axis + (slice(start, stop),)]
+
+
+@rule(np.diff)
+def _diff(
+    a: Operand, n: int = 1, axis: int = -1, prepend: Operand = None, append: Operand = None
+) -> Traced:
+    a = traced(a)
+    axis = normalize_axis_index(axis, a.ndim)
+    edge = (*a.shape[:axis], 1, *a.shape[axis + 1 :])
+    parts = [traced(part) for part in (prepend, a, append) if part is not None]
+    if n and len(parts) > 1:
+        a = np.concatenate([p if p.ndim else np.broadcast_to(p, edge) for p in parts], axis)
+    for _ in range(n):
+        a = _part(a, axis, 1, None) - _part(a, axis, None, -1)
+    return a
+
+
+@rule(np.ediff1d)
+def _ediff1d(ary: Operand, to_end: Operand = None, to_begin: Operand = None) -> Traced:
+    parts = (to_begin, _diff(np.ravel(traced(ary))), to_end)
+    return traced(np.concatenate([np.ravel(traced(part)) for part in parts if part is not None]))
+
+
+@rule(np.trapezoid, *([np.trapz] if hasattr(np, "trapz") else []))  # noqa: NPY201
+def trapezoid(y: Operand, x: Operand = None, dx: Operand = 1.0, axis: int = -1) -> Traced:
+    """As `numpy.trapezoid`."""
+    return total(panels(y, x, dx, axis), axis)
+
+
+def panels(y: Operand, x: Operand, dx: Operand, axis: int) -> Traced:
+    """The area of each trapezoid."""
+    y = traced(y)
+    axis = normalize_axis_index(axis, y.ndim)
+    if x is not None:
+        dx = _lined(np.diff(x), y, axis) if np.ndim(x) == 1 else np.diff(x, axis=axis)
+    return dx * (_part(y, axis, 1, None) + _part(y, axis, None, -1)) / 2
+
+
+def banded(function: Callable[[np.ndarray], np.ndarray], size: int, reach: int) -> Operand:
+    """The matrix of a linear function whose entry i needs only those within `reach` of i."""
+    period, rows = 2 * reach + 1, np.arange(size)
+    values = [function((rows % period == phase).astype(float)) for phase in range(period)]
+    columns = [rows - reach + (phase - rows + reach) % period for phase in range(period)]
+    value, row, column = np.concatenate(values), np.tile(rows, period), np.concatenate(columns)
+    kept = value != 0
+    return scipy.sparse.csr_array((value[kept], (row[kept], column[kept])), (size, size))
+
+
+def _slopes(spacing: Operand, edge_order: Operand, values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.gradient(values, spacing, edge_order=edge_order))
+
+
+@rule(np.gradient)
+def _gradient(f: Operand, *spacings: Operand, axis: Operand = None, edge_order: int = 1) -> Operand:
+    f = traced(f)
+    axes, results = axes_of(f, axis), []
+    if len(spacings) < 2:
+        spacings = (spacings or (1.0,)) * len(axes)
+    for along, spacing in zip(axes, spacings, strict=True):
+        varies = isinstance(spacing, Traced) and not spacing.ndim
+        steps = 1.0 if varies else np.asarray(spacing)
+        matrix = banded(partial(_slopes, steps, edge_order), f.shape[along], edge_order)
+        results.append(by_matrix(matrix, f, along) / (spacing if varies else 1))
+    return results[0] if len(results) == 1 else tuple(results)
+
+
+@rule(np.convolve)
+def _convolve(a: Operand, v: Operand, mode: str = "full") -> Traced:
+    a, v = (np.atleast_1d(traced(operand)) for operand in (a, v))
+    if a.ndim != 1 or v.ndim != 1:
+        raise ValueError("object too deep for desired array")
+    return convolved(*((v, a) if a.size < v.size else (a, v)), mode)
+
+
+def convolved(a: Operand, v: Operand, mode: str) -> Traced:
+    """As `scipy.signal.convolve`."""
+    kept = [
+        {"f": (0, n + m - 1), "s": ((m - 1) // 2, n)}.get(mode[0], (min(n, m) - 1, abs(n - m) + 1))
+        for n, m in zip(a.shape, v.shape, strict=True)
+    ]
+    if not a.node.varies or (v.node.varies and a.size < v.size):
+        a, v = v, a
+    (first, size), *others = kept
+    if not others and not v.node.varies and v.size > 40 and size * a.size < 2**20:
+        lag = first + np.arange(size)[:, None] - np.arange(a.size)
+        return by_matrix(np.pad(np.asarray(v), a.size)[lag + a.size], a, 0)
+    part = tuple(slice(first, first + size) for first, size in kept)
+    if v.size > 125:
+        shape = [scipy.fft.next_fast_len(n + m - 1) for n, m in zip(a.shape, v.shape, strict=True)]
+        real, axes = "c" not in (a.dtype.kind, v.dtype.kind), range(a.ndim)
+        to, back = (np.fft.rfftn, np.fft.irfftn) if real else (np.fft.fftn, np.fft.ifftn)
+        return traced(back(to(a, shape, axes) * to(v, shape, axes), shape, axes)[part]).copy()
+    spend(math.prod(size for _, size in kept) * v.size)
+    padded = np.pad(a, [(m - 1, m - 1) for m in v.shape])
+    windows = np.lib.stride_tricks.sliding_window_view(padded, v.shape)
+    return total(windows[part] * np.flip(v), tuple(range(-v.ndim, 0)))
+
+
+@rule(np.correlate)
+def _correlate(a: Operand, v: Operand, mode: str = "valid") -> Traced:
+    a, v = traced(a), traced(v)
+    if a.size < v.size:
+        return traced(np.conj(_correlate(v, a, mode)))[::-1]
+    return _convolve(a, np.conj(v)[::-1], mode)
+
+
+def _of_complex(function: Callable[..., np.ndarray], a: Operand) -> Traced:
+    a = traced(a)
+    if a.dtype.kind == "c":
+        return by_function(function, a, over_complex=False)
+    return {np.real: a, np.imag: np.zeros_like(a)}.get(function, a.copy())
+
+
+for _function in (np.real, np.imag, np.conjugate):
+    RULES[_function] = partial(_of_complex, _function)

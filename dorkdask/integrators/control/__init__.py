@@ -1,0 +1,1 @@
+"""Which scheme to take, how long its steps are, and when snapshots fall."""

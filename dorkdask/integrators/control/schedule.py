@@ -1,0 +1,84 @@
+"""The times of a run's steps and snapshots."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+
+from ... import checks
+from ...errors import DorkValueError
+
+_MARKS = 1000
+
+
+def _steps_in(what: str, length: float, dt: float) -> int:
+    if not length / dt < 2**48:
+        raise DorkValueError(f"dt={dt:g} gives {length / dt:.3g} steps in {what}; use a larger dt")
+    steps = round(length / dt)
+    if abs(steps * dt - length) > min(1e-10 * length, 1e-3 * dt):
+        raise DorkValueError(
+            f"dt={dt!r} does not divide {what}; use one that does, such as "
+            f"dt={length / math.ceil(length / dt)!r}"
+        )
+    return steps
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Equal steps from `start` to `end`, with a snapshot after each `every` and at both ends.
+
+    If the step is `automatic`, these are only marks by which to count progress.
+    """
+
+    start: float
+    end: float
+    dt: float
+    save_every: float | None
+    steps: int
+    every: int
+    automatic: bool = False
+
+    @classmethod
+    def of(
+        cls, t_span: tuple[float, float], dt: float | None, save_every: float | None
+    ) -> "Schedule":
+        """Refuses a step that would miss a time."""
+        start, end = t_span
+        # In decimal, so that (1000.1, 1000.2) is 0.1 long.
+        span = float(Fraction(repr(end)) - Fraction(repr(start)))
+        save_every = None if save_every is None else checks.positive("save_every", save_every)
+        if dt is None:
+            interval = min(save_every or span, span)
+            every = math.ceil(_MARKS * interval / span)
+            steps = math.ceil(span / (interval / every) * (1 - 1e-12))
+            return cls(start, end, interval / every, save_every, steps, every, True)
+        dt = checks.positive("dt", dt)
+        every = steps = _steps_in(f"the time span of {span!r}", span, dt)
+        if save_every is not None and save_every <= span:
+            every = _steps_in(f"save_every={save_every!r}", save_every, dt)
+        return cls(start, end, dt, save_every, steps, every)
+
+    def step_at(self, t: float) -> int:
+        """The last mark that is not after `t`."""
+        near = min(round((t - self.start) / self.dt) + 1, self.steps)
+        return next(step for step in range(near, -1, -1) if self.label(step) <= t)
+
+    def time(self, step: int) -> float:
+        """The time after this many steps."""
+        return self.start + step * self.dt
+
+    def label(self, step: int) -> float:
+        """That time as a person would write it: 0.3, and not 0.30000000000000004."""
+        if step == self.steps:
+            return self.end
+        if self.save_every is None or step % self.every:
+            return float(Fraction(repr(self.start)) + step * Fraction(repr(self.dt)))
+        saves = step // self.every
+        return float(Fraction(repr(self.start)) + saves * Fraction(repr(self.save_every)))
+
+    def next_snapshot(self, step: int) -> int:
+        """The first step after this one that is saved."""
+        return min((step // self.every + 1) * self.every, self.steps)
+
+    def snapshots_after(self, step: int) -> int:
+        """How many are still to be saved. Before the first, `step` is -1."""
+        return -(-self.steps // self.every) - step // self.every

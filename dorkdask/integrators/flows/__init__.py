@@ -1,0 +1,1 @@
+"""The equation as a scheme sees it, on dense blocks and on factors."""

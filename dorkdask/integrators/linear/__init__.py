@@ -1,0 +1,1 @@
+"""Solves and exponentials of the linear part, and of each member's Jacobian matrix."""

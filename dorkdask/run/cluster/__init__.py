@@ -1,0 +1,1 @@
+"""The workers of a run: checking them, sending them tasks, and forming groups of them."""

@@ -1,0 +1,248 @@
+"""Blocks of followers as ordinary Dask tasks, which any worker may take, or take again.
+
+No task depends on another, so workers need not reach each other, and one that is lost takes only
+its own blocks with it. What many tasks need is left with the scheduler, where workers fetch it.
+"""
+
+import pickle
+import time
+import uuid
+from collections import deque
+from concurrent.futures import CancelledError
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+import dask
+from distributed import Future, KilledWorker
+
+from ... import config
+from ...errors import ClusterError, StoreError
+from ...model import Parameters
+from ...store import Place, Writer
+from ...store.root import Root
+from ...tall import wire
+from ...tall.board import Board, Notice, fetch
+from ...tall.wire import PeerLost
+from ..routes.pilots.blocks import Blocks, Done, Order, work
+from .pickling import pickled, unpickled
+from .watch import Watch
+from .workers import SAME_VERSIONS, Cluster, edition
+
+_PENDING = 4096
+"""The most tasks that the scheduler has at a time."""
+
+# A task has several blocks, up to the first number, while that leaves the second for each thread.
+_MOST_BLOCKS, _TASKS_FOR_A_THREAD = 16, 3
+
+# Workers remove an old checkpoint if it has this many files for each of at least two tasks. They
+# are waited for while one of those ends every so many seconds.
+_FILES_FOR_A_TASK, _SLOWEST_REMOVAL = 32, 2.0
+
+_SLOWEST_CHECK = 3.0
+"""Once one worker is ready, the others have this many seconds to show a fault before the start."""
+
+
+@dataclass(frozen=True, repr=False)
+class _Call:
+    """Dask neither looks inside this nor logs it. The `place` may hold credentials."""
+
+    version: str
+    order: Notice
+    place: bytes
+    blocks: Blocks
+    tables: dict[range, Notice]
+
+
+@dataclass(frozen=True, repr=False)
+class _Removal:
+    """Some files of the store, as hidden from Dask as a `_Call`."""
+
+    place: bytes
+    keys: list[str]
+
+
+@dataclass(frozen=True)
+class _Share:
+    """The blocks of one task, how often it was given up for killing workers, and who may run it."""
+
+    blocks: Blocks
+    deaths: int = 0
+    workers: list[str] = field(default_factory=list)
+
+
+class Tasks(AbstractContextManager["Tasks"]):
+    """Takes blocks through stretches, like `Threads`."""
+
+    parallel = True
+
+    def __init__(self, drawn: Parameters, cluster: Cluster, place: Place | None) -> None:
+        self._drawn, self._cluster, self._client = drawn, cluster, cluster.client
+        self._place, self._watch = place, Watch(cluster, place, _SLOWEST_CHECK)
+        self._board = Board(self._client, self._watch.look)
+        self._tables: dict[range, Notice] = {}
+        self._running: dict[Future, _Share] = {}
+        self._waiting: deque[_Share] = deque()
+        self._choosy, self._threads = False, 0
+        cluster.ready(place)  # so that workers are checked while the pilots begin
+
+    def __exit__(self, *error: object) -> None:
+        for future in self._running:
+            future.release()
+        self._board.clear()
+
+    def check(self) -> None:
+        """Wait for a worker that can take part."""
+        self._watch.look()
+
+    def start(self, order: Order, writer: Writer | None, blocks: Blocks) -> None:
+        """Begin a stretch."""
+        drawn, tables = self._drawn.apart()
+        store = writer and (writer.root, writer.count)
+        notice = self._board.post("order", pickled((order, drawn, store)))
+        self._call = _Call(edition()[0], notice, pickle.dumps(writer and writer.place), {}, {})
+        self._began = time.monotonic()
+        for block in blocks if tables and not self._tables else ():
+            rows = {name: table[block.start : block.stop] for name, table in tables.items()}
+            self._tables[block] = self._board.post(f"rows-{block.start}", pickle.dumps(rows))
+        self._threads = sum(info["nthreads"] for info in self._cluster.living().values())
+        self._waiting = deque(map(_Share, _shared_out(blocks, self._threads, writer is not None)))
+        self._submit()
+
+    def _submit(self) -> None:
+        count = min(len(self._waiting), _PENDING - len(self._running))
+        if not count or count < min(len(self._waiting), _PENDING // 4):
+            return
+        self._cluster.living()  # says so if the scheduler is lost
+        workers = list(self._cluster.workers(self._place, _SLOWEST_CHECK)) if self._choosy else []
+        shares = [replace(self._waiting.popleft(), workers=workers) for _ in range(count)]
+        calls = [
+            replace(
+                self._call,
+                blocks=share.blocks,
+                tables={block: self._tables[block] for block in share.blocks if self._tables},
+            )
+            for share in shares
+        ]
+        name = f"dorkdask-follow-{uuid.uuid4().hex}"
+        keys = [(name, i) for i in range(count)]
+        # Without a store, what members carry is in the graph, so that it outlives any worker.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
+            futures = self._client.map(_called, calls, key=keys, workers=workers or None)
+        self._running |= zip(futures, shares, strict=True)
+
+    def finished(self, patient: bool) -> list[Done]:
+        """What has ended since the last call. If `patient`, this may take a moment."""
+        self._watch.look()
+        if patient:  # each look costs the scheduler something, so they get rarer
+            time.sleep(min(0.002 + (time.monotonic() - self._began) / 50, 0.1))
+        ended = [future for future in self._running if future.done()]
+        good = [future for future in ended if future.status == "finished"]
+        for future in set(ended) - set(good):
+            self._failed(future)
+        try:
+            gather = lambda: self._client.gather(good)  # noqa: E731
+            results = wire.patiently(self._client, gather, self._watch.look) if good else []
+        except (KilledWorker, CancelledError):  # one was lost, and the next call sees how it fared
+            return []
+        finished = []
+        for future, (done, error) in zip(good, results, strict=True):
+            share = self._running.pop(future)
+            future.release()
+            if error is None:
+                finished.append(done)
+            else:
+                self._elsewhere(share, wire.unpacked(error))
+        self._submit()
+        return finished
+
+    def remove(self, writer: Writer) -> None:
+        """Have the workers remove the files of old checkpoints. `tidy` takes any that are left."""
+        keys, place, futures = writer.litter(), pickle.dumps(writer.place), list[Future]()
+        if (count := min(len(keys) // _FILES_FOR_A_TASK, self._threads)) < 2:
+            return
+        name = f"dorkdask-remove-{uuid.uuid4().hex}"
+        with suppress(Exception):  # the run may be finished, and then it needs no scheduler
+            calls = [_Removal(place, keys[i::count]) for i in range(count)]
+            futures = self._client.map(_removed, calls, key=[(name, i) for i in range(count)])
+        try:
+            left, since = len(futures), time.monotonic()
+            while left and time.monotonic() - since < _SLOWEST_REMOVAL:
+                time.sleep(0.01)
+                if left > (left := sum(not future.done() for future in futures)):
+                    since = time.monotonic()
+        finally:
+            for future in futures:
+                future.release()
+
+    def _failed(self, future: Future) -> None:
+        if future.status == "cancelled":
+            self._cluster.living()
+            raise PeerLost("a task was cancelled")
+        if future.status != "error":  # its result was lost, and is being computed again
+            return
+        failure = wire.patiently(self._client, future.exception, self._watch.look)
+        share = self._running.pop(future)
+        future.release()
+        if not isinstance(failure, KilledWorker):
+            error = ClusterError(f"a worker cannot run dorkdask ({failure!r}); {SAME_VERSIONS}")
+            self._elsewhere(share, error)
+        elif share.deaths + 1 < config.count("tries"):
+            self._waiting.append(replace(share, deaths=share.deaths + 1))
+        else:
+            first, last = next(iter(share.blocks)), next(reversed(share.blocks))
+            raise ClusterError(
+                f"the workers that took members {first[0]} to {last[-1]} died, time after time; "
+                "check their logs and their memory"
+            )
+
+    def _elsewhere(self, share: _Share, error: BaseException) -> None:
+        """Raise a task's error, unless a worker that came late and fails its check may be why."""
+        if share.workers or not isinstance(error, StoreError | ClusterError):
+            raise error
+        if not self._choosy:
+            if self._place is not None:
+                self._place.check_lock()
+            self._cluster.workers(self._place)
+            if not self._cluster.has_faulty():
+                raise error
+        self._choosy = True
+        self._waiting.append(share)
+
+
+def _shared_out(blocks: Blocks, threads: int, stored: bool) -> list[Blocks]:
+    """Large tasks first, to spare the scheduler, and single blocks last, to end together."""
+    left, shares = deque(blocks.items()), []
+    while left:
+        count = len(left) // (_TASKS_FOR_A_THREAD * threads) if threads and stored else 1
+        shares.append(dict(left.popleft() for _ in range(min(max(count, 1), _MOST_BLOCKS))))
+    return shares
+
+
+@lru_cache(maxsize=2)
+def _order(notice: Notice) -> tuple[Order, Parameters, tuple[Root, int] | None]:
+    return unpickled(fetch(notice))
+
+
+def _called(call: _Call) -> tuple[Done | None, wire.Packed | None]:
+    try:
+        if edition()[0] != call.version:
+            raise ClusterError(f"a worker has dorkdask {edition()[0]}; {SAME_VERSIONS}")
+        (order, drawn, store), parts = _order(call.order), []
+        writer = store and Writer(pickle.loads(call.place), *store)
+        for members, carried in call.blocks.items():
+            if writer is not None:
+                writer.place.check_lock()
+            tables = pickle.loads(fetch(call.tables[members])) if call.tables else {}
+            parts.append(work(order, writer, members, drawn.values(members) | tables, carried))
+        return Done.merged(parts), None
+    except (Exception, SystemExit) as error:
+        return None, wire.packed(error)
+
+
+def _removed(call: _Removal) -> None:
+    with suppress(Exception):  # the client meets the same error, and reports it
+        place: Place = pickle.loads(call.place)
+        place.check_lock()
+        for key in call.keys:
+            place.remove(key)

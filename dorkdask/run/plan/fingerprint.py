@@ -1,0 +1,117 @@
+"""The numbers by which a resumed run knows that the model is the same."""
+
+import hashlib
+from collections.abc import Mapping
+from contextlib import suppress
+
+import numpy as np
+
+from ... import tall
+from ...algebra import EVERY, floating
+from ...errors import DorkError
+from ...model import Ensemble, NotTraced
+from ...tall import Axis, Tall
+from ...tall.axis import random_rows
+from .traced_model import TracedModel
+from .trial import Trial
+
+# These are compared only if both runs have them. One may be started from the command line and
+# resumed from Python, one may end later, and a store of format 1 may be older than its graph.
+_OPTIONAL = ("[arguments]", "rhs near", "the form of", "a constant in")
+
+
+def fingerprint(model: TracedModel, trial: Trial) -> dict[str, object]:
+    """For each part of the model a hash, or a tolerance and a few projections."""
+    problem = model.problem
+    parts: dict[str, Tall | None] = {"rhs": trial.made_up}
+    if isinstance(problem, Ensemble):
+        parts["initial"] = problem.start(trial.members, problem.drawn.values(trial.members))
+        parts |= {f"parameter {name}": v for name, v in problem.drawn.fingerprint().items()}
+        # Not at the initial state itself, where the slope may be all rounding.
+        for one in problem.layout.fields if len(trial.slopes) > 1 else ():
+            label = f" ({one.name})" * problem.layout.named
+            parts[f"rhs near the initial state{label}"] = trial.slopes[1][one.rows]
+    else:
+        parts["initial"] = problem.operator.entries(EVERY, trial.members)
+    for name, A in zip(("linear", "linear (B)"), problem.matrices, strict=False):
+        parts[name] = A.local_apply(A.columns.random(1, (6,), float))
+    if (mass := problem.mass_matrix) is not None:
+        parts["mass"] = mass @ random_rows((6,), 0, mass.shape[0], 1, float)
+    for name, roots in (
+        ("weights", problem.root_weights),
+        ("weights (columns)", problem.column_root_weights),
+    ):
+        parts |= {} if roots is None else {name: roots}
+    for name, coordinate in problem.layout.coordinates.items():
+        parts[f"coordinate {name}"] = coordinate.values
+    if problem.layout.named:
+        parts["the list of fields"] = np.array(
+            [f"{f.name} {f.shape}" for f in problem.layout.fields]
+        )
+    if model.processes:
+        parts["noise"] = np.array([str(model.processes)])
+    if problem.arguments is not None:
+        parts["[arguments]"] = np.array(problem.arguments)
+    return {name: _digest(values) for name, values in parts.items()} | _of_graphs(model, trial)
+
+
+def _of_graphs(model: TracedModel, trial: Trial) -> dict[str, object]:
+    """A graph shows what no trial does: a term that acts only later, or at other states."""
+    found: dict[str, object] = {}
+    problem, programs, (start, end) = model.problem, model.programs, model.problem.t_span
+    if (
+        isinstance(problem, Ensemble)
+        and problem.rhs
+        and trial.states
+        and not (model.traced or model.obstacle)
+    ):
+        # The run calls rhs itself, which may count on being asked for one time after another.
+        start = end = trial.states[0][0]
+        with suppress(NotTraced, DorkError):
+            programs = problem.traced_rhs(np.result_type(model.dtype, float), only=start), None
+    for name, program in zip(("rhs", "noise"), programs, strict=True):
+        if program is None:
+            continue
+        later = [float(np.nextafter(t, end)) for t in program.switches[:20]]
+        later += [
+            min(start + (end - start) * k / 4, end)
+            for k in range(1, 5)
+            if program.uses_time and end > start
+        ]
+        for t in (start, *later):
+            where = name if t == start else f"{name} at t = {t:.6g}"
+            found[f"the form of {where}"], numbers = program.fingerprint(t)
+            found[f"a constant in {where}"] = [
+                1e-9,
+                *np.cos(np.arange(numbers.size)[None] * [[1], [2]]) @ numbers.ravel(),
+            ]
+    return found
+
+
+def differences(saved: Mapping[str, object], now: Mapping[str, object]) -> list[str]:
+    """The parts of two fingerprints that differ by more than another CPU's rounding."""
+
+    def same(a: object, b: object) -> bool:
+        if isinstance(a, list) and isinstance(b, list):
+            return bool(np.allclose(a[1:], b[1:], rtol=0, atol=max(a[0], b[0])))
+        return a == b
+
+    both = saved.keys() & now.keys()
+    names = (name for name in {**saved, **now} if name in both or not name.startswith(_OPTIONAL))
+    return [name for name in names if not same(saved.get(name), now.get(name))]
+
+
+def _digest(values: Tall | None) -> list[float] | str | None:
+    """A tolerance and three random projections, or a hash of what are not real numbers."""
+    if values is None:
+        return None
+    if values.dtype.kind not in "biufc":
+        return hashlib.sha256(repr(np.asarray(values).tolist()).encode()).hexdigest()[:16]
+    slack = 1e-5 if floating(values.dtype).char in "fF" else 1e-11
+    values = values.astype(floating(values.dtype)).reshape(len(values), -1)
+    values = np.nan_to_num(values)
+    values = tall.keep(values.real + 0.7 * values.imag)
+    rows = Axis.of(values)
+    projected = rows.inner(rows.random(3, (7,), float), values)
+    mixed = projected @ random_rows((8,), 0, values.shape[1], 1, float)
+    return np.nan_to_num([slack * rows.norm(values), *mixed[:, 0]]).tolist()

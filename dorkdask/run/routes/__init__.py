@@ -1,0 +1,1 @@
+"""The ways to take an ensemble or a matrix through time."""
