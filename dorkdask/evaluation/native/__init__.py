@@ -1,0 +1,1 @@
+"""Vector machine code for a graph, with a member in each lane."""
