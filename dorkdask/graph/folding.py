@@ -6,6 +6,7 @@ are computed, and the body of a Python loop over points becomes one operation on
 
 import copy
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -26,6 +27,7 @@ from .nodes import (
     ordered,
 )
 from .probing import matrix_of
+from .walking import Rules, walk
 
 _LOOP = 8
 """How many operations of one form are taken for a loop."""
@@ -33,34 +35,30 @@ _LOOP = 8
 
 def fold(output: Node, replaced: Mapping[Node, Node]) -> Node:
     """The folded graph, with some nodes `replaced` first."""
-    builder, known = Builder(), dict[Node, Affine]()
-    output = _vectorised(output, replaced)
-    order = ordered([output])
-    last_use = {source: node for node in order for source in node.inputs}
+    builder = Builder()
+    rules: Rules[Affine] = {
+        Input: lambda node, _: Affine.of(builder.given(node)),
+        Constant: lambda node, _: Affine.of(node),
+        Gather: partial(_gathered, builder),
+        Combination: lambda node, inputs: builder.through(node.weights[0], inputs[0]),
+        Mapped: partial(_mapped, builder),
+        Apply: partial(_applied, builder),
+    }
     with np.errstate(all="ignore"):
-        for node in order:
-            known[node] = _folded(builder, node, [known[source] for source in node.inputs])
-            for source in set(node.inputs):
-                if last_use[source] is node:
-                    del known[source]
-    return builder.whole(known[output])
+        return builder.whole(walk([_vectorised(output, replaced)], rules)[0])
 
 
-def _folded(builder: Builder, node: Node, inputs: Sequence[Affine]) -> Affine:
-    if isinstance(node, Gather):
-        return _gathered(builder, node, inputs)
-    if isinstance(node, Combination):
-        return builder.through(node.weights[0], inputs[0])
-    if isinstance(node, Mapped):
-        source = builder.whole(inputs[0])
-        if isinstance(source, Constant):
-            return Affine.constant(node.map(source.values[:, None])[:, 0], node.size)
-        probed = isinstance(node.map, Declared) and node.inputs[0].dtype == float
-        if probed and (matrix := matrix_of(node.map, source.size)) is not None:
-            return builder.through(matrix, inputs[0])
-        return Affine.of(builder.mapped(node.map, source, node.dtype))
-    if not isinstance(node, Apply):
-        return Affine.of(builder.given(node) if isinstance(node, Input) else node)
+def _mapped(builder: Builder, node: Mapped, inputs: Sequence[Affine]) -> Affine:
+    source = builder.whole(inputs[0])
+    if isinstance(source, Constant):
+        return Affine.constant(node.map(source.values[:, None])[:, 0], node.size)
+    probed = isinstance(node.map, Declared) and node.inputs[0].dtype == float
+    if probed and (matrix := matrix_of(node.map, source.size)) is not None:
+        return builder.through(matrix, inputs[0])
+    return Affine.of(builder.mapped(node.map, source, node.dtype))
+
+
+def _applied(builder: Builder, node: Apply, inputs: Sequence[Affine]) -> Affine:
     if not any(a.terms for a in inputs):
         typed = (
             a.offset.astype(widened(n.dtype)) for a, n in zip(inputs, node.inputs, strict=True)

@@ -1,35 +1,37 @@
 """The plainest way to evaluate a graph: one member, and one node after another."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 
 import numpy as np
 
-from .nodes import Apply, Combination, Constant, Gather, Input, Mapped, Node, ordered
+from .nodes import Apply, Combination, Constant, Gather, Input, Mapped, Node
+from .walking import Rules, walk
+
+
+def _combined(node: Combination, values: list[np.ndarray]) -> np.ndarray:
+    total = np.zeros(node.size) + (0 if node.offset is None else node.offset)
+    for weight, x in zip(node.weights, values, strict=True):
+        total = total + (weight * x if np.ndim(weight) == 0 else weight @ x)
+    return total
+
+
+def _typed(rule: Callable[..., np.ndarray], node: Node, values: list[np.ndarray]) -> np.ndarray:
+    # Single precision is only a label: a graph is evaluated in double.
+    return np.ravel(rule(node, values)).astype(widened(node.dtype), copy=False)
 
 
 def interpret(output: Node, inputs: Mapping[Hashable, np.ndarray]) -> np.ndarray:
     """The vector that a node stands for, given those of the `Input` nodes by name."""
-    known: dict[Node, np.ndarray] = {}
-    for node in ordered([output]):
-        values = [known[source] for source in node.inputs]
-        if isinstance(node, Input):
-            value = inputs[node.name]
-        elif isinstance(node, Constant):
-            value = node.values
-        elif isinstance(node, Gather):
-            value = np.concatenate(values)[node.index]
-        elif isinstance(node, Mapped):
-            value = node.map(values[0][:, None])
-        elif isinstance(node, Combination):
-            value = np.zeros(node.size) + (0 if node.offset is None else node.offset)
-            for weight, x in zip(node.weights, values, strict=True):
-                value = value + (weight * x if np.ndim(weight) == 0 else weight @ x)
-        else:
-            assert isinstance(node, Apply)
-            value = node.function(*values)
-        # Single precision is only a label: a graph is evaluated in double.
-        known[node] = np.ravel(value).astype(widened(node.dtype), copy=False)
-    return known[output]
+    rules: Rules[np.ndarray] = {
+        Input: lambda node, _: inputs[node.name],
+        Constant: lambda node, _: node.values,
+        Gather: lambda node, values: np.concatenate(values)[node.index],
+        Combination: _combined,
+        Mapped: lambda node, values: node.map(values[0][:, None]),
+        Apply: lambda node, values: node.function(*values),
+    }
+    return walk([output], {kind: partial(_typed, rule) for kind, rule in rules.items()})[0]
 
 
 def value_at(node: Node, t: float) -> np.ndarray:

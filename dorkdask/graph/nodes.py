@@ -127,10 +127,10 @@ def digest(*parts: object) -> bytes:
     return hashed.digest()
 
 
-def ordered(outputs: Iterable[Node]) -> list[Node]:
-    """The nodes that `outputs` need, each after its inputs."""
+def ordered(outputs: Iterable[Node], given: Iterable[Node] = ()) -> list[Node]:
+    """The nodes that `outputs` need beside those that are `given`, each after its inputs."""
     order: list[Node] = []
-    seen: set[Node] = set()
+    seen = set(given)
     stack = [(node, False) for node in reversed(list(outputs))]
     while stack:
         node, ready = stack.pop()

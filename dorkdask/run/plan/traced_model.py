@@ -18,6 +18,10 @@ from .trial import Trial, agree, first_members
 _Compiler = Callable[[Node], Kernel]
 
 
+class TraceMismatch(DorkValueError):
+    """The graph does not give what the user's function does, so the run must use the function."""
+
+
 def _kernel(graph: Node) -> Kernel:
     return Kernel([graph])
 
@@ -61,17 +65,21 @@ class TracedModel:
         how = self.horizon, self.processes, self.takes_arrays
         return Dynamics(System(self.problem, self.dtype, rhs, noise, *how))
 
+    def untraced(self, reason: str) -> "TracedModel":
+        """The same model, run through the user's own functions for this reason."""
+        return replace(self, traced=False, horizon=None, obstacle=reason)
+
     def with_graph(self, trial: Trial, horizon: float | None) -> "TracedModel":
         """The same, traced if that can be done and the graph agrees with the user's function."""
         if not trial.states:
-            return replace(self, obstacle="rhs fails in this process")
+            return self.untraced("rhs fails in this process")
         model, kernel = replace(self, traced=True, horizon=horizon), cache(_kernel)
         try:
             for t, X in trial.states:
                 if (fault := model.disagreement(t, trial.members, X, kernel)) is not None:
                     raise NotTraced(f"{fault}, so it does something that cannot be followed")
         except NotTraced as obstacle:
-            return replace(self, obstacle=str(obstacle))
+            return self.untraced(str(obstacle))
         return model
 
     def disagreement(
@@ -100,7 +108,7 @@ class TracedModel:
         """Refuse to go on with a graph that no longer gives what the user's function does."""
         t = min(t, self.problem.t_span[1])  # a sum of steps may be a rounding error past the end
         if (fault := self.disagreement(t, members, X)) is not None:
-            raise DorkValueError(
+            raise TraceMismatch(
                 f"{fault}; it must give the same for the same arguments, so it cannot keep a "
                 "state of its own, and pointwise and linear_map must be true of what they wrap"
             )
