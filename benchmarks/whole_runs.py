@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import dorkdask as dk
 from dorkdask.graph.nodes import Apply, ordered
-from dorkdask.reduced import model as window
+from dorkdask.reduced.model import ReducedModel
 
 END, STEPS, TOL, CHECKED = 12.5, 200, 1e-4, 200
 DT = END / STEPS
@@ -138,7 +138,7 @@ def flop_rates():
     """The flops of the followers' steps, over the whole time that those steps take."""
     A = np.random.default_rng(0).random((1500, 1500))
     for field, how in itertools.product((False, True), ({"dt": DT}, {})):
-        case, advance, spent = Case(400, 40_000, field), window.Window.advance, np.zeros(2)
+        case, advance, spent = Case(400, 40_000, field), ReducedModel.advance, np.zeros(2)
 
         def timed(self, members, *state, advance=advance, spent=spent):
             began = time.process_time()
@@ -147,9 +147,9 @@ def flop_rates():
                 spent += time.process_time() - began, len(members) * flops_of(self)
             return result
 
-        window.Window.advance = timed
+        ReducedModel.advance = timed
         case.ours(**how)
-        window.Window.advance = advance
+        ReducedModel.advance = advance
         began = time.process_time()
         for _ in range(3):
             A @ A

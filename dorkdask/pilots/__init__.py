@@ -6,25 +6,21 @@ that graph, at a cost that does not depend on the number of points. *Witnesses* 
 order, but do not shape the modes, so they measure the followers' error.
 """
 
-from .flight import Tuning
-from .followers import Followed, Stretch, follow
-from .lead import Advance, Lead, Position, Saved
-from .reduction import Aim, Unfit
+from .block import Tuning
+from .reduction import Target, Unfit
 from .selection import pilots_wanted, witnesses_of
+from .windows import Pilots, PilotState, SavedModes, WindowResult
 from .witnesses import Witnesses
 
 __all__ = [
-    "Advance",
-    "Aim",
-    "Followed",
-    "Lead",
-    "Position",
-    "Saved",
-    "Stretch",
+    "PilotState",
+    "Pilots",
+    "SavedModes",
+    "Target",
     "Tuning",
     "Unfit",
+    "WindowResult",
     "Witnesses",
-    "follow",
     "pilots_wanted",
     "witnesses_of",
 ]

@@ -10,12 +10,22 @@ from ..evaluation import by_member
 from ..graph.nodes import Node
 from ..integrators import March, Pace, Step, rms, work_of
 from ..model import Ensemble, Values
-from ..reduced.model import Gauge, Window, lengths
-from .flight import Flight, Tuning
+from ..reduced.model import ErrorEstimator, ReducedModel, lengths
+from ..reduced.modes import Modes
+from ..reduced.start import ProjectedStart, Start
+from .block import PilotBlock, Tuning
 from .recording import Recording
-from .reduction import Aim, Modes, Reduction, Unfit, emphasis, follower_costs, needed_width
-from .shortcuts import Shortcut, cheapest, shortcuts, spectrum, with_error
-from .start import Projecting, Start, sampling, term_bases
+from .reduction import (
+    Reduction,
+    Target,
+    Unfit,
+    emphasis,
+    follower_costs,
+    needed_width,
+    sampling,
+    term_bases,
+)
+from .shortcuts import Retiming, cheapest, shortcuts, spectrum, with_error
 
 # The share of tol that one window may lose: more while little is lost so far. It does not depend
 # on the span, which may be extended.
@@ -51,12 +61,12 @@ class Fit:
     full, following
         The work for one member, at full order and as a follower.
     cut_short
-        Whether the `window` has other steps than the pilots took.
+        Whether the `model` has other steps than the pilots took.
     """
 
-    window: Window
+    model: ReducedModel
     modes: Modes
-    gauge: Gauge
+    estimator: ErrorEstimator
     start: Start | None
     tracked: np.ndarray
     first: np.ndarray
@@ -71,26 +81,26 @@ class Fit:
     cut_short: bool = False
 
 
-class Fitting:
+class WindowFitter:
     """Of one window, whose steps the pilots have taken."""
 
     def __init__(
         self,
-        flight: Flight,
-        aim: Aim,
+        block: PilotBlock,
+        target: Target,
         scouts: tuple[np.ndarray, Values],
         initial: Node | None,
         steps: Sequence[Step],
         recording: Recording,
     ) -> None:
-        self._flight, self._aim, self._steps, self._recording = flight, aim, steps, recording
-        self._system, self._meter = flight.dynamics.system, flight.dynamics.meter
+        self._block, self._target, self._steps, self._recording = block, target, steps, recording
+        self._system, self._meter = block.dynamics.system, block.dynamics.meter
         assert isinstance(self._system.problem, Ensemble)
         members, values = scouts
         self._ensemble, self._initial, self._scouts = self._system.problem, initial, len(members)
         # The known members go twice: on from where they were, and from their exact states.
-        self._members = np.concatenate([members, flight.members, flight.members])
-        self._values = {n: np.concatenate([values[n], v, v]) for n, v in flight.values.items()}
+        self._members = np.concatenate([members, block.members, block.members])
+        self._values = {n: np.concatenate([values[n], v, v]) for n, v in block.values.items()}
         self._parameters = by_member(self._values)
 
     def fit(
@@ -103,7 +113,7 @@ class Fitting:
         more_pilots: bool,
     ) -> Fit | tuple[Tuning, bool]:
         """The fit, or another tuning to take the steps with, and whether to add pilots first."""
-        aim, meter, self._after = self._aim, self._meter, march.levels[0]
+        target, meter, self._after = self._target, self._meter, march.levels[0]
         self._before, self._earlier, self._tracked = before, modes, tracked
         self._floors = np.array(march.pace.floors or 0.0)
         earlier, norms = (rms(meter.norms(X)) for X in (before[0], self._after))
@@ -114,47 +124,54 @@ class Fitting:
             self._system, meter, self._recording, self._steps, march.timing.levels
         )
         duration = march.pace.t - self._steps[0].t
-        rates = meter.rows.whole(self._flight.flow.rates(march.pace.t, self._after))
+        rates = meter.rows.whole(self._block.flow.rates(march.pace.t, self._after))
         reduction.set_scale(
             norms, meter.rows.own(emphasis(self._ensemble.layout, duration * rates))
         )
-        if aim.rank is None:
-            tol, so_far = aim.tol or 0, 0 if tracked is None else rms(tracked[-1, self._scouts :])
+        if target.rank is None:
+            tol, so_far = (
+                target.tol or 0,
+                0 if tracked is None else rms(tracked[-1, self._scouts :]),
+            )
             # Frequent snapshots cut windows short, and then there are more of them to add up.
-            share = min(len(self._steps) / 4, 1) / aim.strictness
+            share = min(len(self._steps) / 4, 1) / target.strictness
             allowed, least, most = share * max(_MOST * tol - so_far / 3, _LEAST * tol), 1, None
         else:
-            if tuning.width < aim.rank + 2 * _SPARE:
-                return replace(tuning, width=aim.rank + 3 * _SPARE), False
-            best_possible = reduction.left_out(self._after, aim.rank)
-            allowed, least, most = min(best_possible / 10, 0.1), aim.rank + 2, 2 * aim.rank + 12
+            if tuning.width < target.rank + 2 * _SPARE:
+                return replace(tuning, width=target.rank + 3 * _SPARE), False
+            best_possible = reduction.left_out(self._after, target.rank)
+            allowed, least, most = (
+                min(best_possible / 10, 0.1),
+                target.rank + 2,
+                2 * target.rank + 12,
+            )
         allowed, best, first = max(allowed, 30 * _FINEST), None, 0
         given = tuning
         while True:
             accuracy = max(tuning.accuracy * allowed, _FINEST)
             basis = reduction.modes(accuracy, least, most)
-            window = reduction.window(basis, accuracy, modes)
-            needed = needed_width(window)
+            model = reduction.model(basis, accuracy, modes)
+            needed = needed_width(model)
             if tuning.width - _SPARE < needed < self._meter.rows.total + 1:
                 self._check_rank(needed, march.pace.t)
                 return replace(given, width=math.ceil(1.6 * tuning.width)), False
-            fit = self._tried(window, basis, accuracy, tuning)
+            fit = self._tried(model, basis, accuracy, tuning)
             excess = max(fit.lost, fit.unseen / 3) / allowed
             if excess <= 1:
                 if self._may_cut_short(fit, march.pace):
                     fit = self._cut_short(fit, reduction, accuracy)
                 return replace(fit, tuning=self._next(fit, excess))
-            first = first or window.rank
+            first = first or model.rank
             stuck = best is not None and not excess < 0.4 * best[0]
             best = best if best is not None and stuck else (excess, fit)
-            if stuck or accuracy == _FINEST or window.rank > 3 * first + 10:
+            if stuck or accuracy == _FINEST or model.rank > 3 * first + 10:
                 return self._otherwise(*best, more_pilots)
             tuning = replace(tuning, accuracy=tuning.accuracy * max(min(0.4 / excess, 0.2), 0.02))
 
     def _may_cut_short(self, fit: Fit, pace: Pace) -> bool:
         """Whether the followers are free to take other steps, and a search for these may pay."""
-        timing = self._flight.timing
-        if timing.dt is not None or timing.integrator is not None or self._aim.tol is None:
+        timing = self._block.timing
+        if timing.dt is not None or timing.integrator is not None or self._target.tol is None:
             return False
         held_back = pace.method != "imex" and pace.radius * self._steps[-1].dt > 1.5
         work = fit.following * self._ensemble.shape[1]
@@ -162,21 +179,21 @@ class Fitting:
 
     def _cut_short(self, fit: Fit, reduction: Reduction, accuracy: float) -> Fit:
         """With cheaper steps for the followers, if there are any that do as well."""
-        plain, timing, agree = fit.window, self._flight.timing, self._meter.rows.agree
+        plain, timing, agree = fit.model, self._block.timing, self._meter.rows.agree
         count, first, last = fit.first.shape[1], fit.first, fit.tracked[:-1]
         ends = [z[:, self._scouts :] for z in (first, last)]
-        eigenvalues = agree(spectrum(plain, self._flight.parameters, ends))
+        eigenvalues = agree(spectrum(plain, self._block.parameters, ends))
         parameters = {name: values[:, :count] for name, values in self._parameters.items()}
-        windows = list[Window]()
+        models = list[ReducedModel]()
 
-        def excess(shortcut: Shortcut) -> float:
-            if (window := reduction.retimed(plain, shortcut.steps, fit.modes, accuracy)) is None:
+        def excess(shortcut: Retiming) -> float:
+            if (model := reduction.retimed(plain, shortcut.steps, fit.modes, accuracy)) is None:
                 return math.inf
-            windows.append(window)
-            z, error = with_error(window, parameters, first)
+            models.append(model)
+            z, error = with_error(model, parameters, first)
             # They may differ from the pilots by what the steps of both were allowed.
             apart = (lengths(z - last) / plain.norms(last)).max() / (len(plain.steps) + 2)
-            allowed = timing.allowance(window.steps[0].integrator) / 2
+            allowed = timing.allowance(model.steps[0].integrator) / 2
             both = np.array([error / allowed, apart / timing.tol])
             return agree(float(np.nan_to_num(both, nan=math.inf).max()))
 
@@ -185,7 +202,7 @@ class Fitting:
         if (found := cheapest(candidates, excess)) is None:
             return fit
         work = found.stages * agree(stage)
-        return replace(fit, window=windows[-1], cut_short=True, stages=found.stages, following=work)
+        return replace(fit, model=models[-1], cut_short=True, stages=found.stages, following=work)
 
     def _building(self, tuning: Tuning) -> float:
         return _BUILDING + 60 * self._meter.rows.total * tuning.width
@@ -204,43 +221,43 @@ class Fitting:
 
     def _check_rank(self, rank: int, t: float) -> None:
         """Give up early on a rank at which following cannot pay."""
-        costs = self._flight.dynamics.costs
-        if self._aim.frugal and rank**2 / 2 > costs.rest + costs.linear + 10 * costs.size:
+        costs = self._block.dynamics.costs
+        if self._target.frugal and rank**2 / 2 > costs.rest + costs.linear + 10 * costs.size:
             raise Unfit("cost", t, math.nan)
 
     def _next(self, fit: Fit, excess: float) -> Tuning:
         """Longer windows are fewer to build, and shorter ones need fewer modes."""
-        tuning, taken, needed = fit.tuning, len(self._steps), needed_width(fit.window)
+        tuning, taken, needed = fit.tuning, len(self._steps), needed_width(fit.model)
         change = self._meter.relative(self._after - self._before[0], self._after, self._floors)
         length = (2.0 if taken >= tuning.length else 1.0) * tuning.length
         length = min(length, taken / max(2 * change, 1e-3))
         building = self._building(tuning)
         following = fit.following * self._ensemble.shape[1] / taken
         # Entering a window and gauging its error cost each follower about three stages.
-        least = _LEAST_STAGES * taken / max(fit.stages, len(fit.window.steps))
+        least = _LEAST_STAGES * taken / max(fit.stages, len(fit.model.steps))
         length = min(length, max(8 * building / following, least), 48)
         accuracy = min(tuning.accuracy * min(max(0.4 / max(excess, 1e-3), 1), 8), 5)
         width = math.ceil(1.4 * needed) + 3 * _SPARE
         return Tuning(accuracy, max(round(length), 3), width, tuning.recorded)
 
     def _begun(
-        self, window: Window, modes: Modes, accuracy: float
+        self, model: ReducedModel, modes: Modes, accuracy: float
     ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, Start | None]:
         """The time levels of all who are tracked, what they lost, and their errors so far."""
-        exact, known = [modes.coefficients(X) for X in self._before], len(self._flight.members)
+        exact, known = [modes.coefficients(X) for X in self._before], len(self._block.members)
         if self._tracked is None:
-            start: Start = Projecting(self._ensemble, modes)
+            start: Start = ProjectedStart(self._ensemble, modes)
             if self._initial is not None:
-                flight, partition = self._flight, self._system.partition
-                bases = term_bases(self._initial, flight.parameters, flight.pilots, partition)
+                block, partition = self._block, self._system.partition
+                bases = term_bases(self._initial, block.parameters, block.pilots, partition)
                 start = sampling(self._initial, bases, modes, accuracy / 10, partition)
             z, lost = start(self._members, self._values, self._parameters)
             return [z], lost, np.zeros(len(lost)), start
         carried, errors = self._tracked[:-1], self._tracked[-1]
-        levels, lost = window.entered(np.split(carried, len(carried) // window.entry.shape[1]))
+        levels, lost = model.entered(np.split(carried, len(carried) // model.entry.shape[1]))
         # Pilots who have just joined have no past as followers.
         joined = self._scouts + known - len(errors)
-        new = slice(self._flight.pilots - joined, self._flight.pilots)
+        new = slice(self._block.pilots - joined, self._block.pilots)
         at = self._scouts + new.start
 
         def filled(old: np.ndarray, fresh: np.ndarray) -> np.ndarray:
@@ -249,12 +266,12 @@ class Fitting:
         levels = [filled(*pair) for pair in zip(levels, exact, strict=True)]
         return levels, filled(lost, np.zeros(known)), filled(errors, np.zeros(known)), None
 
-    def _tried(self, window: Window, modes: Modes, accuracy: float, tuning: Tuning) -> Fit:
-        levels, lost, errors, start = self._begun(window, modes, accuracy)
-        first, flight, X = levels[0], self._flight, self._after
-        count = self._scouts + len(flight.members)
-        known, pilots = slice(self._scouts, count), slice(flight.pilots)
-        levels, signs = window.advance(self._members, self._parameters, levels, lost)
+    def _tried(self, model: ReducedModel, modes: Modes, accuracy: float, tuning: Tuning) -> Fit:
+        levels, lost, errors, start = self._begun(model, modes, accuracy)
+        first, block, X = levels[0], self._block, self._after
+        count = self._scouts + len(block.members)
+        known, pilots = slice(self._scouts, count), slice(block.pilots)
+        levels, signs = model.advance(self._members, self._parameters, levels, lost)
         first, levels, signs = self._meter.rows.agree((first, levels, signs))
         so_far, own = (
             modes.vectors @ levels[0][:, part] - X for part in (known, slice(count, None))
@@ -269,26 +286,26 @@ class Fitting:
         # Where the known members show neither a sign nor an error, the two count alike.
         least = 0.1 * accuracy
         usual = np.maximum(rms(np.nan_to_num(signs[:, known], posinf=0)), least)
-        gauge = Gauge(max(float(rms(own)), least) / usual / 2**0.5, 1.0)
-        expected = max(float(rms(gauge(errors[known], signs[:, known]))), least)
-        gauge = replace(gauge, growth=max(float(rms(so_far)), least) / expected)
+        estimator = ErrorEstimator(max(float(rms(own)), least) / usual / 2**0.5, 1.0)
+        expected = max(float(rms(estimator(errors[known], signs[:, known]))), least)
+        estimator = replace(estimator, growth=max(float(rms(so_far)), least) / expected)
         return Fit(
-            window,
+            model,
             modes,
-            gauge,
+            estimator,
             start,
-            np.vstack([*levels, gauge(errors, signs)])[:, :count],
+            np.vstack([*levels, estimator(errors, signs)])[:, :count],
             first[:, :count],
             float(rms(own[pilots])),
-            float(rms(own[flight.pilots :])) if len(own) > flight.pilots else 0.0,
+            float(rms(own[block.pilots :])) if len(own) > block.pilots else 0.0,
             float(rms(so_far)),
             float(rms(signs[0, known])),
             tuning,
             self._recording.stages,
-            *self._meter.rows.agree(self._work(window)),
+            *self._meter.rows.agree(self._work(model)),
         )
 
-    def _work(self, window: Window) -> tuple[float, float]:
-        dynamics, stages = self._flight.dynamics, self._recording.stages
+    def _work(self, model: ReducedModel) -> tuple[float, float]:
+        dynamics, stages = self._block.dynamics, self._recording.stages
         full = work_of(self._steps, stages, dynamics.costs, lambda: dynamics.band)
-        return full, work_of(window.steps, stages, follower_costs(window), window.band)
+        return full, work_of(model.steps, stages, follower_costs(model), model.band)

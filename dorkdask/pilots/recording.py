@@ -13,7 +13,7 @@ from ..graph.nodes import MEMBER, Node
 _AT_A_KINK, _NEAREST = 24, 6
 
 
-class Watched:
+class WatchedGraph:
     """A graph, bound to some members, that also gives the values of its nonlinear terms."""
 
     def __init__(
@@ -32,7 +32,7 @@ class Watched:
 
 
 @dataclass
-class Record:
+class TermRecord:
     """What is known of the terms of one graph."""
 
     terms: Terms
@@ -89,7 +89,7 @@ class Recording:
     def __init__(self, system: System, dtype: np.dtype, pilots: int, width: int, key: int) -> None:
         self._partition = partition = system.partition
         self.states, self.stride = Sketch(partition.rows(system.problem.shape[0]), width, dtype), 1
-        self.records: dict[Node, Record] = {}
+        self.records: dict[Node, TermRecord] = {}
         self.times: dict[tuple[str, float], None] = {}
         self.stages = 0
         self._pilots, self._width = pilots, width
@@ -122,7 +122,7 @@ class Recording:
             mixing = self._mixing()
             self.states.add(X, mixing)
             if graph not in self.records:
-                self.records[graph] = Record(terms, self._width, self._partition)
+                self.records[graph] = TermRecord(terms, self._width, self._partition)
             self.records[graph].add(seen, mixing)
         self.times |= dict.fromkeys(self._pending_times)
         self.stages += len(self._pending_times)

@@ -7,13 +7,15 @@ from typing import Literal
 
 import numpy as np
 
-from ..evaluation import System, Term, as_complex, as_real, cost_of, reduced
+from ..evaluation import Partition, System, Term, TermBasis, as_real, cost_of, reduced
 from ..graph.nodes import TIME, Node
 from ..integrators import Costs, Meter, Step
 from ..model import Layout, Timed
-from ..reduced.model import GUARDS, Noise, Reduced, Window
-from ..tall import Rows, dense
-from .recording import Recording
+from ..reduced.model import GUARDS, Inputs, ReducedModel, ReducedNoise, ReducedTerm
+from ..reduced.modes import Modes, tails
+from ..reduced.start import SampledStart
+from ..tall import dense
+from .recording import Recording, TermRecord, WatchedGraph
 from .shortcuts import times_of
 
 Projection = Callable[[np.ndarray], np.ndarray]
@@ -35,7 +37,7 @@ class Unfit(Exception):
 
 
 @dataclass(frozen=True)
-class Aim:
+class Target:
     """What the pilots are to achieve: a `tol`, or snapshots of a fixed `rank`.
 
     Attributes
@@ -56,11 +58,6 @@ class Aim:
     frugal: bool = True
 
 
-def tails(sizes: np.ndarray) -> np.ndarray:
-    """For each rank from 0 on, the norm of the singular values beyond it."""
-    return np.append(np.hypot.accumulate(sizes[::-1])[::-1], 0)
-
-
 def emphasis(layout: Layout, stiffness: np.ndarray) -> np.ndarray:
     """More weight for the few rows of a stiff field that are not stiff themselves.
 
@@ -74,27 +71,6 @@ def emphasis(layout: Layout, stiffness: np.ndarray) -> np.ndarray:
         if usual > 1 and held.mean() < 0.25:
             weights[field.rows][held] = min(usual, 1e6) ** 0.5
     return weights
-
-
-class Modes:
-    """A real basis, orthonormal once each row is multiplied by its `scale`."""
-
-    def __init__(self, basis: np.ndarray, scale: np.ndarray, rows: Rows) -> None:
-        self._basis, self.scale, self._rows = basis, scale[:, None], rows
-        self.vectors = as_complex(basis, len(scale)) / self.scale
-
-    def coefficients(self, X: np.ndarray) -> np.ndarray:
-        """Of the nearest states that the modes span."""
-        return self._rows.inner(
-            self._basis, as_real((X * self.scale).astype(self.vectors.dtype, copy=False))
-        )
-
-    def transfer(self, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Maps from coefficients of other modes to these, and to a vector as long as the rest."""
-        entry = self.coefficients(before)
-        rest = as_real(before * self.scale) - dense.times(self._basis, entry)
-        squares, directions = np.linalg.eigh(self._rows.inner(rest, rest))
-        return entry, (directions * np.sqrt(abs(squares))).T[-8:]
 
 
 class Reduction:
@@ -139,7 +115,7 @@ class Reduction:
 
     def _reduced(
         self, term: Term, times: list[float], modes: Modes, project: Projection, accuracy: float
-    ) -> Reduced:
+    ) -> ReducedTerm:
         forms: dict[Node, dict[float, Timed]] = {}
         for t in times if term.program.uses_time else times[:1]:
             graph, timed = term.at(t)
@@ -150,26 +126,26 @@ class Reduction:
             how = self._recording.records[graph].bases, accuracy, inputs, self._system.partition
             graphs.append(reduced(graph, modes.vectors, project, *how))
             clocks |= {t: (which, i % len(inputs), len(inputs)) for i, t in enumerate(own)}
-        return Reduced(graphs, clocks if term.program.uses_time else {})
+        return ReducedTerm(graphs, clocks if term.program.uses_time else {})
 
     def retimed(
-        self, window: Window, steps: Sequence[Step], modes: Modes, accuracy: float
-    ) -> Window | None:
+        self, model: ReducedModel, steps: Sequence[Step], modes: Modes, accuracy: float
+    ) -> ReducedModel | None:
         """With other steps, unless these meet a form of the model that the pilots did not."""
-        term, rest = self._system.rest, window.rest
+        term, rest = self._system.rest, model.rest
         if term is not None and rest is not None and rest.clocks:
             times = times_of(steps)
             if any(term.at(t)[0] not in self._recording.records for t in times):
                 return None
             rest = self._reduced(term, times, modes, self._projection(modes), accuracy)
-        return replace(window, steps=steps, rest=rest)
+        return replace(model, steps=steps, rest=rest)
 
-    def window(self, modes: Modes, accuracy: float, before: np.ndarray | None) -> Window:
+    def model(self, modes: Modes, accuracy: float, before: np.ndarray | None) -> ReducedModel:
         """Galerkin's model on `modes`, which follow the modes `before`."""
         system, vectors, project = self._system, modes.vectors, self._projection(modes)
         rank = vectors.shape[1]
 
-        def reduce(kind: str, term: Term) -> Reduced:
+        def reduce(kind: str, term: Term) -> ReducedTerm:
             times = [t for other, t in self._recording.times if other == kind]
             return self._reduced(term, times, modes, project, accuracy)
 
@@ -177,12 +153,12 @@ class Reduction:
         if system.noise is not None:
             problem = system.problem
             seed, start = getattr(problem, "seed", 0), problem.t_span[0]
-            noise = Noise(reduce("noise", system.noise), seed, system.processes, start)
+            noise = ReducedNoise(reduce("noise", system.noise), seed, system.processes, start)
         records = self._recording.records.values()
         entry, lost = (
             (np.eye(rank), np.zeros((1, rank))) if before is None else modes.transfer(before)
         )
-        return Window(
+        return ReducedModel(
             rank,
             entry,
             lost,
@@ -196,15 +172,33 @@ class Reduction:
         )
 
 
-def needed_width(window: Window) -> int:
+def needed_width(model: ReducedModel) -> int:
     """The most vectors that the window took from one sketch."""
-    terms = [term for term in (window.rest, window.noise and window.noise.term) if term]
-    return max([window.rank, *(graph.needed for term in terms for graph in term.graphs)])
+    terms = [term for term in (model.rest, model.noise and model.noise.term) if term]
+    return max([model.rank, *(graph.needed for term in terms for graph in term.graphs)])
 
 
-def follower_costs(window: Window) -> Costs:
+def follower_costs(model: ReducedModel) -> Costs:
     """Of an evaluation and of a solve."""
-    graphs, rank = window.rest.graphs if window.rest else [], window.rank
-    rest = max((cost_of(g.output, *g.misfits * window.wary) for g in graphs), default=0)
-    product = (window.linear is not None) * (rank**2 / 5 + rank)
+    graphs, rank = model.rest.graphs if model.rest else [], model.rank
+    rest = max((cost_of(g.output, *g.misfits * model.wary) for g in graphs), default=0)
+    product = (model.linear is not None) * (rank**2 / 5 + rank)
     return Costs(rank, rest, product, product)
+
+
+def term_bases(
+    graph: Node, parameters: Inputs, pilots: int, partition: Partition
+) -> dict[Node, TermBasis]:
+    """Of the nonlinear terms of `initial`, from the first `pilots` members."""
+    watched = WatchedGraph(graph, parameters, partition)
+    record = TermRecord(watched.terms, pilots, partition)
+    record.add(watched({})[1], np.eye(pilots))
+    return record.bases
+
+
+def sampling(
+    graph: Node, bases: dict[Node, TermBasis], modes: Modes, accuracy: float, partition: Partition
+) -> SampledStart:
+    """The reduced graph of `initial`."""
+    sampled = reduced(graph, modes.vectors, modes.coefficients, bases, accuracy, [{}], partition)
+    return SampledStart(ReducedTerm([sampled], {}), modes.vectors.shape[1])

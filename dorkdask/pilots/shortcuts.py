@@ -12,7 +12,7 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from ..integrators import BlockFlow, Chebyshev, DormandPrince, LinearPart, Step, Timing
-from ..reduced.model import Inputs, Window, lengths
+from ..reduced.model import Inputs, ReducedModel, lengths
 
 # How far the eigenvalues of a member that was not looked at may lie beyond those that were.
 _MARGIN = 1.3
@@ -24,7 +24,7 @@ _TRIES = 4
 
 
 @dataclass(frozen=True)
-class Shortcut:
+class Retiming:
     """Steps of one scheme, with `density` of them for each of the pilots', or more if unstable."""
 
     scheme: DormandPrince | Chebyshev
@@ -37,11 +37,11 @@ class Shortcut:
         return sum(self.scheme.stages(step.dt) for step in self.steps)
 
 
-def spectrum(window: Window, parameters: Inputs, states: Sequence[np.ndarray]) -> np.ndarray:
+def spectrum(model: ReducedModel, parameters: Inputs, states: Sequence[np.ndarray]) -> np.ndarray:
     """The eigenvalues of some members' Jacobian matrices, at a window's start and end."""
-    rank, count, (first, last) = window.rank, states[0].shape[1], (window.steps[i] for i in (0, -1))
+    rank, count, (first, last) = model.rank, states[0].shape[1], (model.steps[i] for i in (0, -1))
     copies = {name: np.tile(values, rank + 1) for name, values in parameters.items()}
-    flow, nudge, found = window.flow(copies), 1e-7 * window.size, []
+    flow, nudge, found = model.flow(copies), 1e-7 * model.size, []
     nudges = np.repeat(nudge * np.eye(rank, rank + 1, 1), count, axis=1)
     for step, t, z in zip((first, last), (first.t, last.t + last.dt), states, strict=True):
         flow.bounds = step.bounds
@@ -52,11 +52,11 @@ def spectrum(window: Window, parameters: Inputs, states: Sequence[np.ndarray]) -
 
 
 def shortcuts(
-    window: Window, eigenvalues: np.ndarray, most: float, timing: Timing
-) -> Iterator[Shortcut]:
+    model: ReducedModel, eigenvalues: np.ndarray, most: float, timing: Timing
+) -> Iterator[Retiming]:
     """Those that should be stable, and have at most so many stages."""
     radius, turning = (_MARGIN * float(abs(A).max()) for A in (eigenvalues, eigenvalues.imag))
-    duration = sum(step.dt for step in window.steps)
+    duration = sum(step.dt for step in model.steps)
     if not duration * radius < most**2:
         return
     # Rounded up, so that rounding errors do not decide the steps.
@@ -65,11 +65,11 @@ def shortcuts(
     for scheme, stable in ((DormandPrince(), explicit), (Chebyshev(radius), 0.5 / turning)):
         longest = min(stable, timing.longest)
         # A follower that passes a threshold alone is noticed only at its stages.
-        for density in 2 ** np.arange(-1 if window.wary else -5, 2.5, 0.5):
+        for density in 2 ** np.arange(-1 if model.wary else -5, 2.5, 0.5):
             if duration > most * longest:
                 break
-            steps = [Step(scheme, *place) for place in _resampled(window.steps, density, longest)]
-            if (shortcut := Shortcut(scheme, density, steps)).stages > most:
+            steps = [Step(scheme, *place) for place in _resampled(model.steps, density, longest)]
+            if (shortcut := Retiming(scheme, density, steps)).stages > most:
                 break
             yield shortcut
 
@@ -88,8 +88,8 @@ def _resampled(
 
 
 def cheapest(
-    candidates: Iterator[Shortcut], excess: Callable[[Shortcut], float]
-) -> Shortcut | None:
+    candidates: Iterator[Retiming], excess: Callable[[Retiming], float]
+) -> Retiming | None:
     """The first, by its stages, whose error is within what is allowed."""
     left = sorted(candidates, key=lambda one: (one.stages, -one.density))
     for _ in range(_TRIES):
@@ -110,12 +110,12 @@ def _attempted(step: Step, flow: BlockFlow, z: np.ndarray) -> tuple[np.ndarray, 
     return np.asarray(after), np.asarray(error)
 
 
-def with_error(window: Window, parameters: Inputs, z: np.ndarray) -> tuple[np.ndarray, float]:
+def with_error(model: ReducedModel, parameters: Inputs, z: np.ndarray) -> tuple[np.ndarray, float]:
     """Some members after the steps, and the largest estimate of a step's relative error."""
-    flow, errors = window.flow(parameters), []
-    for step in window.steps:
+    flow, errors = model.flow(parameters), []
+    for step in model.steps:
         z, error = _attempted(step, flow, z)
-        errors.append(lengths(error) / window.norms(z))
+        errors.append(lengths(error) / model.norms(z))
     return z, float(np.max(errors))
 
 

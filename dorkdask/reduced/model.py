@@ -24,7 +24,7 @@ def lengths(A: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Reduced:
+class ReducedTerm:
     """A term of the equation on the coefficients.
 
     Attributes
@@ -65,17 +65,17 @@ class Reduced:
 
 
 @dataclass(frozen=True)
-class Noise:
+class ReducedNoise:
     """The reduced noise, and what determines its increments."""
 
-    term: Reduced
+    term: ReducedTerm
     seed: int
     processes: int
     start: float
 
 
 @dataclass(frozen=True)
-class Gauge:
+class ErrorEstimator:
     """Turns signs of a follower's error into an estimate, as found from members with a known one.
 
     Attributes
@@ -95,7 +95,7 @@ class Gauge:
 
 
 @dataclass(frozen=True)
-class Window:
+class ReducedModel:
     """The reduced model of some steps.
 
     Attributes
@@ -114,8 +114,8 @@ class Window:
     lost: np.ndarray
     steps: Sequence[Step]
     linear: np.ndarray | None
-    rest: Reduced | None
-    noise: Noise | None
+    rest: ReducedTerm | None
+    noise: ReducedNoise | None
     levels: int
     size: float
     wary: bool

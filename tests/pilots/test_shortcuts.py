@@ -36,15 +36,15 @@ def rod(heating):
 @pytest.fixture
 def savings(monkeypatch):
     """The work of each shortcut over that of the pilots' steps. Small runs search for one too."""
-    found, search = [], fitting.Fitting._cut_short
+    found, search = [], fitting.WindowFitter._cut_short
 
     def noted(self, fit, *more):
         if (shorter := search(self, fit, *more)).cut_short:
             found.append(shorter.following / fit.following)
         return shorter
 
-    monkeypatch.setattr(fitting.Fitting, "_cut_short", noted)
-    monkeypatch.setattr(fitting.Fitting, "_building", lambda self, tuning: 1e4)
+    monkeypatch.setattr(fitting.WindowFitter, "_cut_short", noted)
+    monkeypatch.setattr(fitting.WindowFitter, "_building", lambda self, tuning: 1e4)
     return found
 
 
@@ -63,14 +63,14 @@ def test_cheaper_steps_keep_the_tolerance(heating, savings):
 
 def test_the_measured_error_counts_the_steps_of_the_followers(savings, monkeypatch):
     """Here a fault makes their steps too long, which the pilots' steps do not show."""
-    original = fitting.Fitting._cut_short
+    original = fitting.WindowFitter._cut_short
 
     def faulty(self, *given):
         fit = original(self, *given)
-        steps = [replace(step, dt=1.001 * step.dt) for step in fit.window.steps]
-        return replace(fit, window=replace(fit.window, steps=steps)) if fit.cut_short else fit
+        steps = [replace(step, dt=1.001 * step.dt) for step in fit.model.steps]
+        return replace(fit, model=replace(fit.model, steps=steps)) if fit.cut_short else fit
 
-    monkeypatch.setattr(fitting.Fitting, "_cut_short", faulty)
+    monkeypatch.setattr(fitting.WindowFitter, "_cut_short", faulty)
     case = rod("steady")
     ds = dk.solve(dk.Ensemble.from_member(**case), tol=1e-3)
     error = error_of(ds, case, [3, 200, 399])

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ....model import Values
-from ....pilots import Stretch, follow
+from ....reduced.following import Stretch, follow
 from ....store import Writer
 from ....tall import dense
 from ...process import tuned

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ....errors import ClusterError
-from ....pilots import Advance, Lead, Position, Unfit
+from ....pilots import Pilots, PilotState, Unfit, WindowResult
 from ...plan.job import Job
 
 _WINDOWS = 10
@@ -17,14 +17,14 @@ _AHEAD_BYTES, _AHEAD_WINDOWS = 2**26, 200
 
 
 @dataclass(frozen=True)
-class Planned:
+class PlannedStretch:
     """A stretch that the pilots have been through, and the time schemes that they took."""
 
-    advances: list[Advance]
+    advances: list[WindowResult]
     methods: list[str]
 
     @property
-    def position(self) -> Position:
+    def position(self) -> PilotState:
         """At its end."""
         return self.advances[-1].position
 
@@ -41,12 +41,14 @@ class Lookahead:
     What is raised, and when, depends on counts alone, and not on how far the pilots happen to be.
     """
 
-    def __init__(self, job: Job, lead: Lead, position: Position, pause: Callable[[], None]) -> None:
+    def __init__(
+        self, job: Job, lead: Pilots, position: PilotState, pause: Callable[[], None]
+    ) -> None:
         self._job, self._lead, self._front, self._pause = job, lead, position, pause
-        self._ahead: deque[Planned] = deque()
+        self._ahead: deque[PlannedStretch] = deque()
         self._failure: Exception | None = None
 
-    def next(self) -> Planned:
+    def next(self) -> PlannedStretch:
         """The stretch that the followers take next. Raises what the pilots met at its beginning."""
         if not self._ahead:
             self.extend()
@@ -75,7 +77,7 @@ class Lookahead:
 
     def extend(self) -> None:
         """Take the pilots through one more stretch, unless they have ended or failed."""
-        planned, steps = Planned([], []), self._job.schedule.steps
+        planned, steps = PlannedStretch([], []), self._job.schedule.steps
         while self._failure is None and self._lead.step(self._front) < steps:
             try:
                 advance = self._lead.advance(self._front)
@@ -87,7 +89,7 @@ class Lookahead:
             self._front = advance.position
             # Only the last position is needed, and each is large.
             advances = [replace(a, position=self._front) for a in (*planned.advances, advance)]
-            planned = Planned(advances, [*planned.methods, self._front.pace.method])
+            planned = PlannedStretch(advances, [*planned.methods, self._front.pace.method])
             self._pause()
             if len(advances) == _WINDOWS or (advance.saved and planned.bytes > 4 * _AHEAD_BYTES):
                 break

@@ -13,7 +13,7 @@ from ....errors import warn
 from ....evaluation import LEAST_ROWS
 from ....graph.nodes import Mapped, ordered
 from ....model import Ensemble
-from ....pilots import Advance, Position
+from ....pilots import PilotState, WindowResult
 from ....store import Collector, Place, Writer
 from ....tall import wire
 from ....tall.wire import PeerLost, Regroup
@@ -21,8 +21,8 @@ from ...cluster.groups import Attempt, Team
 from ...cluster.pickling import pickled
 from ...plan import resources
 from ...plan.job import Job
-from .leading import JobLead
-from .slab_worker import Held, Request, serve, with_arrays
+from .job_pilots import JobPilots
+from .slab_worker import RemoteArray, Request, serve, with_arrays
 
 _WORTH_A_WORKER = 50_000
 """Rows. With fewer, messages and each worker's tracing take much of what sharing saves."""
@@ -39,7 +39,7 @@ NOTES = ("the points are split", 'split="points"')
 
 def lead_for(
     job: Job, team: Team | None, place: Place | None, pause: Callable[[], None]
-) -> tuple[JobLead, list[str]]:
+) -> tuple[JobPilots, list[str]]:
     """The pilots, here or on the workers of a `team`, and what is to be told of them."""
     assert isinstance(job.problem, Ensemble)
     initial, asked = job.model.initial_graph(), job.asked.get("split", "auto")
@@ -53,10 +53,12 @@ def lead_for(
         notes.append(f'split="points" is not used, because {obstacle}')
     elif team is not None and not obstacle and (workers := _chosen(job, team, place)):
         count = f"{len(workers)} worker{'s' * (len(workers) > 1)}"
-        return SplitLead(job, team, workers, place, pause), [f"the points are split among {count}"]
+        return SplitPilots(job, team, workers, place, pause), [
+            f"the points are split among {count}"
+        ]
     remedy = "use a larger machine" if initial is None else 'use split="points" on a larger cluster'
     resources.check_pilots(job, 1, None, remedy)
-    return JobLead(job, job.dynamics, initial), notes
+    return JobPilots(job, job.dynamics, initial), notes
 
 
 def _usable(job: Job, workers: int) -> int:
@@ -96,8 +98,8 @@ def _pays(job: Job) -> bool:
     return _usable(job, 2) == 2 and not spread and leading > members * _FOLLOWING
 
 
-class SplitLead(JobLead):
-    """Has a group of workers do what a `JobLead` does. Its long arrays are `Held`.
+class SplitPilots(JobPilots):
+    """Has a group of workers do what a `JobPilots` does. Its long arrays are `RemoteArray`.
 
     `pause` is called often while the workers take steps, and may raise.
     """
@@ -112,7 +114,7 @@ class SplitLead(JobLead):
     ) -> None:
         super().__init__(job, job.dynamics, None)
         self._team, self._workers, self._place, self._pause = team, list(workers), place, pause
-        self._held: weakref.WeakSet[Held] = weakref.WeakSet()
+        self._held: weakref.WeakSet[RemoteArray] = weakref.WeakSet()
         team.payload = pickled(job)
         self._attempt = Attempt(team, self._workers, [serve] * len(workers), None, int)
         self._attempt.doing = "the pilots"
@@ -145,13 +147,13 @@ class SplitLead(JobLead):
         with_arrays(result, self._held.add)
         return result
 
-    def first(self, pilots: int) -> Position:
+    def first(self, pilots: int) -> PilotState:
         return self._call("first", pilots)
 
-    def joined(self, position: Position, members: Sequence[int]) -> Position:
+    def joined(self, position: PilotState, members: Sequence[int]) -> PilotState:
         return self._call("joined", position, members)
 
-    def advance(self, position: Position) -> Advance:
+    def advance(self, position: PilotState) -> WindowResult:
         return self._call("advance", position)
 
     def write_modes(self, sink: Writer | Collector, modes: np.ndarray, index: int) -> None:
@@ -163,10 +165,10 @@ class SplitLead(JobLead):
         parts = [self._call("gathered", modes, run, patient=True) for run in runs]
         super().write_modes(sink, np.hstack(parts), index)
 
-    def keep(self, writer: Writer, checkpoint: str, position: Position) -> dict[str, object]:
+    def keep(self, writer: Writer, checkpoint: str, position: PilotState) -> dict[str, object]:
         return self._call("keep", _sent(writer), checkpoint, position, patient=True)
 
-    def restored(self, writer: Writer, state: dict[str, object]) -> Position:
+    def restored(self, writer: Writer, state: dict[str, object]) -> PilotState:
         return self._call("restored", _sent(writer), state)
 
     def can_grow(self) -> bool:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from ....integrators import Pace
-from ....pilots import Position, Tuning
+from ....pilots import PilotState, Tuning
 from ....store import Writer
 from ....tall import Rows, Slab
-from .lookahead import Planned
+from .lookahead import PlannedStretch
 
 _LONG = ("levels", "finer", "modes", "shown")
 
 
-def keep(writer: Writer, checkpoint: str, position: Position, rows: Rows) -> dict[str, object]:
+def keep(writer: Writer, checkpoint: str, position: PilotState, rows: Rows) -> dict[str, object]:
     """Write the held rows of a position's arrays, and return the rest."""
     finer, pace = position.finer or ([], None)
     arrays = {name: getattr(position, name) for name in ("modes", "tracked", "shown")}
@@ -29,10 +29,10 @@ def keep(writer: Writer, checkpoint: str, position: Position, rows: Rows) -> dic
     return plain | {"pace": asdict(position.pace), "tuning": asdict(position.tuning), "finer": pace}
 
 
-def restored(writer: Writer, state: dict[str, Any], rows: Rows) -> Position:
+def restored(writer: Writer, state: dict[str, Any], rows: Rows) -> PilotState:
     """The reverse, for the rows that are held now."""
     arrays = _arrays(writer, state["name"], "pieces" in state, rows)
-    return Position(
+    return PilotState(
         state["pilots"],
         list(arrays.pop("levels")),
         Pace(**state["pace"]),
@@ -82,7 +82,7 @@ def promoted(writer: Writer, checkpoint: str) -> list[list[int]]:
     return [new.tolist() for new in writer.kept(checkpoint, "promoted").values()]
 
 
-def name_after(checkpoint: str, planned: Planned) -> str:
+def name_after(checkpoint: str, planned: PlannedStretch) -> str:
     """The name of the next checkpoint, which two attempts share only if they agree in every bit.
 
     Then the blocks that one has written fit the modes of the other. What the tracked members carry
@@ -91,8 +91,8 @@ def name_after(checkpoint: str, planned: Planned) -> str:
     digest, position = hashlib.sha256(checkpoint.encode()), planned.position
     arrays = [position.modes, position.tracked, position.drift]
     for advance in planned.advances:
-        arrays += [advance.leg.window.entry, *(saved.modes for saved in advance.saved)]
-        arrays += [one.kept for one in (advance.at_start, advance.leg.snapshot) if one]
+        arrays += [advance.window.model.entry, *(saved.modes for saved in advance.saved)]
+        arrays += [one.kept for one in (advance.at_start, advance.window.snapshot) if one]
     for A in arrays:
         digest.update(A.tobytes() if isinstance(A, np.ndarray) else b"")  # unless workers hold it
     return f"checkpoint-{digest.hexdigest()[:24]}"

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ....errors import warn
-from ....pilots import Lead, Unfit
+from ....pilots import Pilots, Unfit
 from ...plan.job import Job
 from .blocks import Done
-from .lookahead import Planned
+from .lookahead import PlannedStretch
 
 ROUNDS = 5
 """How often a stretch may be repeated with more pilots."""
@@ -17,7 +17,7 @@ _WORST = 10
 """A follower whose estimated error is this many times `tol` becomes a pilot."""
 
 
-def missers(job: Job, lead: Lead, planned: Planned, done: Done, last: bool) -> list[int]:
+def missers(job: Job, lead: Pilots, planned: PlannedStretch, done: Done, last: bool) -> list[int]:
     """Those to repeat a stretch with, unless it is the `last` round. Raises `Unfit`."""
     tol, position, largest = job.tol, planned.position, max(done.worst.values())
     overall = math.sqrt(np.max(done.squares, initial=0) / job.problem.shape[1])

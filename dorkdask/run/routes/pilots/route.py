@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from ....errors import collecting
 from ....model import Ensemble
-from ....pilots import Position, Stretch
+from ....pilots import PilotState
+from ....reduced.following import Stretch
 from ....store import Collector, Place, Writer
 from ....store.root import Root
 from ...cluster.groups import Team
@@ -21,7 +22,7 @@ from ...plan.job import Job
 from ...process import tuned
 from . import points, positions, promotion
 from .blocks import Blocks, Done, Order, written
-from .lookahead import Lookahead, Planned
+from .lookahead import Lookahead, PlannedStretch
 
 
 class _Stop(BaseException):
@@ -86,7 +87,7 @@ class Stretches:
             position = self._lead.joined(position, members)
         self._set_out(position)
 
-    def _restore(self, root: Root, afresh: bool) -> Position | None:
+    def _restore(self, root: Root, afresh: bool) -> PilotState | None:
         assert self._place is not None
         self._sink = writer = Writer(self._place, root)
         state = writer.checkpoint()
@@ -98,7 +99,7 @@ class Stretches:
         self._checkpoint, self._rounds = state["name"], positions.promoted(writer, state["name"])
         return self._lead.restored(writer, state) if "pilots" in state else None
 
-    def _set_out(self, position: Position) -> None:
+    def _set_out(self, position: PilotState) -> None:
         self._position = position
         self._ahead = Lookahead(self._job, self._lead, position, lambda: self._look(patient=False))
 
@@ -137,18 +138,18 @@ class Stretches:
         self._commit(planned, order, done)
         self._position, self._rounds, self._headway = planned.position, [], True
 
-    def _followed(self, planned: Planned) -> tuple[Order, Done]:
+    def _followed(self, planned: PlannedStretch) -> tuple[Order, Done]:
         """Take all blocks through a stretch, and the pilots meanwhile further ahead."""
         job, first = self._job, planned.advances[0]
-        legs = [
-            a.leg
+        windows = [
+            a.window
             if a.saved and a.saved[-1].records["time"] > self._saved_until
-            else replace(a.leg, snapshot=None)
+            else replace(a.window, snapshot=None)
             for a in planned.advances
         ]
         at_start = first.at_start if job.schedule.start > self._saved_until else None
         self._goal = self._lead.step(planned.position)
-        stretch = Stretch(legs, first.start, at_start)
+        stretch = Stretch(windows, first.start, at_start)
         order, writer = Order(stretch, job.dtype, self._goal == job.schedule.steps), None
         if isinstance(sink := self._opened(), Writer):
             after = positions.name_after(self._checkpoint, planned)
@@ -197,7 +198,7 @@ class Stretches:
         if ended:
             writer.tidy()
 
-    def _commit(self, planned: Planned, order: Order, done: Done) -> None:
+    def _commit(self, planned: PlannedStretch, order: Order, done: Done) -> None:
         sink, journal, position = self._sink, self._journal, planned.position
         assert sink is not None
         saved = [s for advance in planned.advances for s in advance.saved]

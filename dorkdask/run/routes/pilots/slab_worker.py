@@ -1,7 +1,7 @@
 """One worker's part in ``split="points"``: it holds some rows of the pilots, and takes requests.
 
-Every worker makes the same calls on its own `JobLead`. Long arrays stay here, and the client gets
-a `Held` in place of each.
+Every worker makes the same calls on its own `JobPilots`. Long arrays stay here, and the client gets
+a `RemoteArray` in place of each.
 """
 
 import gc
@@ -18,7 +18,7 @@ from ....caching import cached_property
 from ....errors import BlowUpError, DorkError, collecting
 from ....integrators import SlabDynamics
 from ....model import Ensemble
-from ....pilots import Advance, Position, Unfit
+from ....pilots import PilotState, Unfit, WindowResult
 from ....store import Collector, Writer
 from ....tall import Group, Slab, wire
 from ....tall.link import WorkerLink
@@ -27,7 +27,7 @@ from ....tall.wire import PeerLost
 from ...cluster.pickling import pickled
 from ...plan.job import Job
 from ...process import on_main_heap, tuned
-from .leading import JobLead
+from .job_pilots import JobPilots
 
 # Freed memory is kept for the next request only this many seconds, or Dask might pause the worker,
 # and it would take no followers.
@@ -38,7 +38,7 @@ _LARGE = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
+class RemoteArray:
     """Stands for an array whose rows are on the workers. They keep it while the client has this."""
 
     key: int
@@ -48,7 +48,7 @@ class Held:
 
 @dataclass(frozen=True, repr=False)
 class Request:
-    """A method of `SlabLead` with its arguments, and the keys of all that is still `Held`."""
+    """A method of `SlabPilots` with its arguments, and the keys of the arrays to keep."""
 
     method: str
     arguments: tuple
@@ -56,20 +56,20 @@ class Request:
 
 
 def with_arrays(value: Any, change: Callable[[Any], Any]) -> Any:
-    """An argument or a result of a `JobLead`, with each array that has a row for each point."""
-    if isinstance(value, Advance):
+    """An argument or a result of a `JobPilots`, with each array that has a row for each point."""
+    if isinstance(value, WindowResult):
         saved = [replace(one, modes=change(one.modes)) for one in value.saved]
         return replace(value, position=with_arrays(value.position, change), saved=saved)
-    if isinstance(value, Position):
+    if isinstance(value, PilotState):
         return value.with_arrays(change)
-    return change(value) if isinstance(value, Held) else value
+    return change(value) if isinstance(value, RemoteArray) else value
 
 
 class _EveryWorker(Exception):
     """Holds an error that all workers raise together, after which they can go on."""
 
 
-class SlabLead(JobLead):
+class SlabPilots(JobPilots):
     """On each worker of a group."""
 
     def __init__(self, job: Job, group: Group) -> None:
@@ -123,8 +123,8 @@ class _Server:
         self._keys = itertools.count()
 
     @cached_property
-    def _lead(self) -> SlabLead:
-        return SlabLead(self._job, self._group)
+    def _lead(self) -> SlabPilots:
+        return SlabPilots(self._job, self._group)
 
     def run(self) -> None:
         while True:
@@ -152,10 +152,10 @@ class _Server:
         if not self._group.index:
             self._link.reply(pickled((result, failure, warnings)))
 
-    def _held(self, A: np.ndarray) -> Held:
+    def _held(self, A: np.ndarray) -> RemoteArray:
         key, shape = next(self._keys), (self._lead.rows.total, *A.shape[1:])
         self._arrays[key] = A
-        return Held(key, shape, math.prod(shape) * A.itemsize)
+        return RemoteArray(key, shape, math.prod(shape) * A.itemsize)
 
 
 def serve(job: Job, group: Group, link: WorkerLink, confer: object) -> None:

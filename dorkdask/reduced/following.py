@@ -7,7 +7,7 @@ import numpy as np
 
 from ..evaluation import by_member
 from ..model import Values
-from ..reduced.model import Gauge, Window, lengths
+from .model import ErrorEstimator, ReducedModel, lengths
 from .snapshots import Snapshot
 from .start import Start
 
@@ -18,11 +18,11 @@ _WORST = 16
 
 
 @dataclass(frozen=True)
-class Leg:
-    """A window, the gauge of its errors, and the snapshot at its end if there is one."""
+class Window:
+    """A reduced model, its error estimator, and the snapshot at its end if there is one."""
 
-    window: Window
-    gauge: Gauge
+    model: ReducedModel
+    estimator: ErrorEstimator
     snapshot: Snapshot | None
 
 
@@ -30,18 +30,20 @@ class Leg:
 class Stretch:
     """What followers go through as one task. The first has a `start`, and a snapshot `at_start`."""
 
-    legs: Sequence[Leg]
+    windows: Sequence[Window]
     start: Start | None = None
     at_start: Snapshot | None = None
 
     @property
     def snapshots(self) -> list[Snapshot]:
         """In the order of time."""
-        return [one for one in (self.at_start, *(leg.snapshot for leg in self.legs)) if one]
+        return [
+            one for one in (self.at_start, *(window.snapshot for window in self.windows)) if one
+        ]
 
 
 @dataclass(frozen=True)
-class Followed:
+class FollowerResult:
     """A block after a stretch.
 
     Attributes
@@ -61,10 +63,10 @@ class Followed:
 
 def follow(
     stretch: Stretch, members: range, values: Values, carried: np.ndarray | None
-) -> Followed:
+) -> FollowerResult:
     """Take some members through a stretch, from the state that the one before left."""
-    count, last = len(members), stretch.legs[-1].window
-    rank = max(leg.window.rank for leg in stretch.legs)
+    count, last = len(members), stretch.windows[-1].model
+    rank = max(window.model.rank for window in stretch.windows)
     width = -(-count // -(-count // max(_IN_CACHE // rank, 256)))
     after, peaks = np.empty((last.levels * last.rank + 1, count)), np.zeros(count)
     saved = [
@@ -80,7 +82,7 @@ def follow(
     for errors in (after[-1], *(errors for _, errors in saved)):
         np.maximum(peaks, errors, out=peaks)
     worst = np.argsort(-peaks, kind="stable")[:_WORST]
-    return Followed(after, saved, {members[i]: float(peaks[i]) for i in worst})
+    return FollowerResult(after, saved, {members[i]: float(peaks[i]) for i in worst})
 
 
 def _through(
@@ -88,26 +90,26 @@ def _through(
 ) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
     parameters, results = by_member(values), []
     if carried is not None:
-        rank = stretch.legs[0].window.entry.shape[1]
+        rank = stretch.windows[0].model.entry.shape[1]
         levels, errors = np.split(carried[:-1], (len(carried) - 1) // rank), carried[-1]
-    for leg in stretch.legs:
-        window = leg.window
-        if leg is stretch.legs[0] and stretch.start is not None:
+    for window in stretch.windows:
+        model = window.model
+        if window is stretch.windows[0] and stretch.start is not None:
             z, lost = stretch.start(members, values, parameters)
             levels, errors = [z], np.zeros(len(members))
             if stretch.at_start is not None:
-                results.append(_saved(stretch.at_start, window, z, errors))
+                results.append(_saved(stretch.at_start, model, z, errors))
         else:
-            levels, lost = window.entered(levels)
-        levels, signs = window.advance(members, parameters, levels, lost)
-        errors = leg.gauge(errors, signs)
-        if leg.snapshot is not None:
-            results.append(_saved(leg.snapshot, window, levels[0], errors))
+            levels, lost = model.entered(levels)
+        levels, signs = model.advance(members, parameters, levels, lost)
+        errors = window.estimator(errors, signs)
+        if window.snapshot is not None:
+            results.append(_saved(window.snapshot, model, levels[0], errors))
     return np.vstack([*levels, errors]), results
 
 
 def _saved(
-    snapshot: Snapshot, window: Window, z: np.ndarray, errors: np.ndarray
+    snapshot: Snapshot, model: ReducedModel, z: np.ndarray, errors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     dropped = lengths(abs(snapshot.dropped @ z))
     return snapshot.kept @ z, np.sqrt(errors**2 + dropped**2 + snapshot.time_error**2)

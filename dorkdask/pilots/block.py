@@ -11,7 +11,7 @@ from ..graph.nodes import Node
 from ..integrators import BlockFlow, Dynamics, March, Step, Timing
 from ..model import Values
 from ..reduced.model import Inputs
-from .recording import Recording, Watched
+from .recording import Recording, WatchedGraph
 
 _MOST_STAGES = 300
 
@@ -37,7 +37,7 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Flight:
+class PilotBlock:
     """The first `pilots` of the `members` are recorded."""
 
     dynamics: Dynamics
@@ -53,7 +53,7 @@ class Flight:
         return self.dynamics.block(self.members, self.values)
 
     @cached_property
-    def _watched(self) -> dict[Node, Watched]:
+    def _watched(self) -> dict[Node, WatchedGraph]:
         return {}
 
     def _seen(
@@ -66,12 +66,14 @@ class Flight:
     ) -> np.ndarray:
         graph, timed = term.at(t)
         if graph not in self._watched:
-            self._watched[graph] = Watched(graph, self.parameters, self.dynamics.system.partition)
+            self._watched[graph] = WatchedGraph(
+                graph, self.parameters, self.dynamics.system.partition
+            )
         value, seen = self._watched[graph]({"state": X, "dW": dW, **timed})
         recording.hold(graph, self._watched[graph].terms, X, seen)
         return value if value.shape == X.shape else np.array(np.broadcast_to(value, X.shape))
 
-    def fly(
+    def record(
         self, march: March[np.ndarray], tuning: Tuning, due: int, limit: float
     ) -> tuple[list[Step], Recording]:
         """Take a window's steps, not beyond the place `due` in the schedule, at time `limit`."""

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..reduced.model import GUARDS
 from ..tall import Rows, dense
-from .reduction import Aim, tails
+from .model import GUARDS
+from .modes import tails
 
 _SHARE = 0.1
 """Of `tol`, for what a snapshot leaves out."""
@@ -48,7 +48,8 @@ def truncated(
     vectors: np.ndarray,
     scale: np.ndarray,
     z: np.ndarray,
-    aim: Aim,
+    rank: int | None,
+    tol: float | None,
     orthonormal: bool,
     earlier: np.ndarray | None,
     rows: Rows,
@@ -60,7 +61,7 @@ def truncated(
     Q, R = rows.qr(vectors * scale[:, None])
     W, s, _ = rows.agree(np.linalg.svd(np.asarray(np.linalg.qr(dense.H(R @ z), "r")).conj().T))
     left = tails(s / z.shape[1] ** 0.5)
-    rank = aim.rank or int(np.count_nonzero(left > _SHARE * (aim.tol or 0))) + GUARDS
+    rank = rank or int(np.count_nonzero(left > _SHARE * (tol or 0))) + GUARDS
     rank = min(rank, len(W), z.shape[1])
     parts = dense.H(W) @ R
     modes, kept = dense.times(Q, W[:, :rank]) / scale[:, None], parts[:rank]

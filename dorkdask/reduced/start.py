@@ -4,19 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..evaluation import Members, Partition, TermBasis, reduced
-from ..graph.nodes import Node
+from ..evaluation import Members
 from ..model import Ensemble, Values
-from ..reduced.model import Inputs, Reduced, lengths
-from .recording import Record, Watched
-from .reduction import Modes
+from .model import Inputs, ReducedTerm, lengths
+from .modes import Modes
 
 
 @dataclass(frozen=True)
-class Sampling:
+class SampledStart:
     """From the traced `initial`, at a few points."""
 
-    term: Reduced
+    term: ReducedTerm
     rank: int
 
     def __call__(
@@ -29,7 +27,7 @@ class Sampling:
 
 
 @dataclass(frozen=True)
-class Projecting:
+class ProjectedStart:
     """From each member's whole initial state, which costs in proportion to the points."""
 
     ensemble: Ensemble
@@ -50,22 +48,4 @@ class Projecting:
         return both[:-1], both[-1]
 
 
-Start = Sampling | Projecting
-
-
-def term_bases(
-    graph: Node, parameters: Inputs, pilots: int, partition: Partition
-) -> dict[Node, TermBasis]:
-    """Of the nonlinear terms of `initial`, from the first `pilots` members."""
-    watched = Watched(graph, parameters, partition)
-    record = Record(watched.terms, pilots, partition)
-    record.add(watched({})[1], np.eye(pilots))
-    return record.bases
-
-
-def sampling(
-    graph: Node, bases: dict[Node, TermBasis], modes: Modes, accuracy: float, partition: Partition
-) -> Sampling:
-    """The reduced graph of `initial`."""
-    sampled = reduced(graph, modes.vectors, modes.coefficients, bases, accuracy, [{}], partition)
-    return Sampling(Reduced([sampled], {}), modes.vectors.shape[1])
+Start = SampledStart | ProjectedStart
