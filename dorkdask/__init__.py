@@ -4,7 +4,7 @@ from importlib.metadata import version as _version
 
 from . import analysis, measures, problems  # noqa: F401 (analysis registers ds.dork)
 from .algebra import LowRank
-from .analysis import decompose
+from .analysis.decompose import decompose
 from .errors import (
     BlowUpError,
     ClusterError,

@@ -1,9 +1,7 @@
 """Analysis of saved runs in xarray. Importing this package registers ``ds.dork``."""
 
-from . import accessor, grouping, provenance  # noqa: F401
-from .decompose import decompose
+from . import accessor  # noqa: F401
+from .matrices import grouping, provenance
 
 provenance.watch()
 grouping.watch()
-
-__all__ = ["decompose"]

@@ -2,20 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import TypeVar
 
 import xarray as xr
 
 from ..algebra import LowRank
-from ..errors import DorkError, DorkValueError
-from . import combining, comparison, eofs, fields, snapshots, statistics
-from .combining import Amount
-from .eofs import Weights
-from .hints import with_hints
+from ..errors import DorkError, DorkTypeError, DorkValueError
+from .matrices import fields, snapshots
+from .matrices.snapshots import Time
 from .plots import Plots
-from .snapshots import Time
+from .runs import combining, comparison
+from .runs.combining import Amount
 from .sobol import Chosen, sobol
-from .statistics import Other, Statistic, Threshold
+from .statistics import entry as statistics
+from .statistics import eofs
+from .statistics.entry import Other, Statistic, Threshold
+from .statistics.eofs import Weights
+
+Owner = TypeVar("Owner", bound=type)
+
+
+def with_hints(owner: Owner) -> Owner:
+    """The class, whose public methods explain arguments that they do not take."""
+    for name, method in list(vars(owner).items()):
+        if inspect.isfunction(method) and not name.startswith("_"):
+            setattr(owner, name, _hinting(method))
+    return owner
+
+
+def _hinting(method: Callable[..., object]) -> Callable[..., object]:
+    signature, name = inspect.signature(method), method.__name__
+
+    @wraps(method)
+    def checked(*args: object, **kwargs: object) -> object:
+        try:
+            signature.bind(*args, **kwargs)
+        except TypeError as error:
+            takes = ", ".join(list(signature.parameters)[1:]) or "no arguments"
+            hint = ""
+            if "dim" in kwargs or any(isinstance(one, str) for one in args):
+                hint = (
+                    ". Statistics are always over the members: reduce another dimension on the "
+                    f"result, and take one field with ds.dork[name].dork.{name}(...)"
+                )
+            raise DorkTypeError(f"{error}: ds.dork.{name} takes {takes}{hint}") from None
+        return method(*args, **kwargs)
+
+    return checked
 
 
 @xr.register_dataset_accessor("dork")

@@ -12,7 +12,7 @@ import click
 
 import dorkdask as dk
 
-from ..analysis.datafile import open_result
+from ..analysis.decompose.datafile import open_result
 from ..config import logger
 from ..errors import DorkValueError
 from ..store import Place

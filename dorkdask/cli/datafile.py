@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from ..analysis.datafile import open_files
-from ..analysis.variables import from_files, matrices_in
+from ..analysis.decompose.datafile import open_files
+from ..analysis.decompose.variables import from_files, matrices_in
 from ..errors import DorkValueError
 from .spelling import unknown
 

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes, format_time
 
-from ..analysis.fields import is_named, split
-from ..analysis.labels import number
-from ..analysis.weighting import WEIGHTS
+from ..analysis.matrices.fields import is_named, split
+from ..analysis.matrices.labels import number
+from ..analysis.matrices.weighting import WEIGHTS
 from ..run.resume import in_words
 from ..store.root import large_variables, settings_of
 

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import dorkdask as dk
-from dorkdask.analysis import roots
+from dorkdask.analysis.matrices import roots
 from dorkdask.errors import DorkTypeError, DorkValueError
 from tests.analysis.synthetic_runs import assert_same, chunked, dense, full_order, low_rank
 

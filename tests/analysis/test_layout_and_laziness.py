@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from dorkdask.analysis import field
+from dorkdask.analysis.matrices import field
 from dorkdask.errors import DorkTypeError, DorkValueError
 from tests.analysis.synthetic_runs import assert_same, chunked, dense, full_order, low_rank
 

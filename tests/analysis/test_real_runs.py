@@ -11,7 +11,7 @@ from distributed import Client
 from numpy.testing import assert_allclose
 
 import dorkdask as dk
-from dorkdask.analysis import field
+from dorkdask.analysis.matrices import field
 from tests.analysis.synthetic_runs import assert_same, dense, low_rank
 
 KPP = replace(dk.problems.fisher_kpp(points=40, members=30), t_span=(0, 4), attrs={"units": "kg"})

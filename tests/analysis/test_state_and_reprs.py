@@ -6,7 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import dorkdask as dk
-from dorkdask.analysis import snapshots
+from dorkdask.analysis.matrices import snapshots
 from tests.analysis.synthetic_runs import chunked, dense, full_order, low_rank
 
 

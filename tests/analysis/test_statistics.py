@@ -6,7 +6,7 @@ import scipy.stats
 import xarray as xr
 
 import dorkdask as dk
-from dorkdask.analysis import field
+from dorkdask.analysis.matrices import field
 from dorkdask.errors import DorkTypeError, DorkValueError
 from tests.analysis.synthetic_runs import assert_same, chunked, dense, full_order, low_rank
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 import xarray as xr
 
-from dorkdask.analysis import unfolding
+from dorkdask.analysis.decompose import unfolding
 
 
 @pytest.fixture(scope="session")

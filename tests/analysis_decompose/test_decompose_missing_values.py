@@ -7,7 +7,7 @@ import xarray as xr
 import zarr
 
 import dorkdask as dk
-from dorkdask.analysis import unfolding
+from dorkdask.analysis.decompose import unfolding
 from dorkdask.cli.datafile import open_variables
 
 PACKING = {"scale_factor": 0.01, "add_offset": 280.0}

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import dorkdask as dk
-from dorkdask.analysis import unfolding
+from dorkdask.analysis.decompose import unfolding
 from dorkdask.tall import passes
 from tests.analysis_decompose.fields import ensemble, errors, field
 from tests.chunked.layouts import stored

@@ -6,7 +6,7 @@ import pytest
 from distributed import Client, Event, LocalCluster
 
 import dorkdask as dk
-from dorkdask.analysis import unfolding
+from dorkdask.analysis.decompose import unfolding
 from dorkdask.tall import passes
 from tests.analysis_decompose.fields import ensemble
 from tests.chunked.layouts import LAYOUTS, RANK, distance, stored, with_spectrum

@@ -11,7 +11,7 @@ import xarray as xr
 
 import dorkdask as dk
 from dorkdask.algebra import image
-from dorkdask.analysis import unfolding
+from dorkdask.analysis.decompose import unfolding
 from dorkdask.tall import products
 from tests.chunked.layouts import Layout, chunks, distance, stored, with_spectrum
 

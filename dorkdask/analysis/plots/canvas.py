@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkError, DorkValueError
-from ..labels import show
-from ..layout import describe
+from ..matrices.labels import show
+from ..matrices.layout import describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,12 +12,12 @@ import xarray as xr
 
 from ... import checks
 from ...errors import DorkValueError
-from ..distribution import real_numbers
-from ..eofs import available, eofs
-from ..fields import is_named, is_one_of_several, layouts, stacked
-from ..layout import MODE, Layout, along_name, read_layout
-from ..records import is_decomposition
-from ..snapshots import Time, snapshot
+from ..matrices.fields import is_named, is_one_of_several, layouts, stacked
+from ..matrices.layout import MODE, Layout, along_name, read_layout
+from ..matrices.snapshots import Time, snapshot
+from ..statistics.distribution import real_numbers
+from ..statistics.eofs import available, eofs
+from ..statistics.records import is_decomposition
 from . import canvas
 
 if TYPE_CHECKING:

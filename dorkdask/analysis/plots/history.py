@@ -9,10 +9,10 @@ import xarray as xr
 
 from ...errors import DorkValueError, collecting
 from ...store.root import settings_of
-from ..eofs import eofs
-from ..fields import is_named, layouts
-from ..layout import MODE, along_name
-from ..snapshots import snapshot
+from ..matrices.fields import is_named, layouts
+from ..matrices.layout import MODE, along_name
+from ..matrices.snapshots import snapshot
+from ..statistics.eofs import eofs
 from . import canvas
 
 if TYPE_CHECKING:

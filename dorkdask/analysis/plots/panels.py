@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, NoReturn
 import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError
-from ..fields import is_named, layouts, split
-from ..layout import Layout
-from ..snapshots import Time
+from ..matrices.fields import is_named, layouts, split
+from ..matrices.layout import Layout
+from ..matrices.snapshots import Time
 from ..sobol import Chosen
 from . import canvas, drawing, history, sensitivity, sheet
 from .animation import animate

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkValueError
-from ..layout import along_name, read_layout
-from ..snapshots import Time, snapshot
+from ..matrices.layout import along_name, read_layout
+from ..matrices.snapshots import Time, snapshot
 from ..sobol import Chosen, sobol
 from . import canvas
 

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkValueError
-from ..eofs import DEFAULT_COUNT, available
-from ..fields import description, is_named, layouts, stacked
-from ..layout import Layout, read_layout
-from ..records import is_centred, is_decomposition
-from ..snapshots import Time
+from ..matrices.fields import description, is_named, layouts, stacked
+from ..matrices.layout import Layout, read_layout
+from ..matrices.snapshots import Time
+from ..statistics.eofs import DEFAULT_COUNT, available
+from ..statistics.records import is_centred, is_decomposition
 from . import canvas, drawing, history
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ import xarray as xr
 
 from ... import checks
 from ...errors import DorkValueError, warn
-from .. import accuracy
-from ..fields import gathered, is_named, layouts
-from ..labels import show
-from ..layout import MODE, Layout
-from ..roots import POINT, flatten
+from ..matrices.fields import gathered, is_named, layouts
+from ..matrices.labels import show
+from ..matrices.layout import MODE, Layout
+from ..matrices.roots import POINT, flatten
+from ..statistics import accuracy
 from .inputs import Design
 from .parameters import Chosen, inputs_of
 from .variances import Snapshot, designs, variances

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError, warn
-from ..layout import MODE, Layout
+from ..matrices.layout import MODE, Layout
 from .inputs import Inputs
 
 Chosen = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None

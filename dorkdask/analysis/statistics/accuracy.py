@@ -11,12 +11,12 @@ import math
 import numpy as np
 import xarray as xr
 
-from ..errors import DorkWarning
-from ..store.root import settings_of
+from ...errors import DorkWarning
+from ...store.root import settings_of
+from ..matrices.field import blocks
+from ..matrices.layout import MODE, Layout, read_layout
+from ..matrices.roots import energy, squared
 from . import rounding
-from .field import blocks
-from .layout import MODE, Layout, read_layout
-from .roots import energy, squared
 
 LEVEL = "error_level"
 """The variable in which a rescaled, subtracted or pooled run keeps its error."""

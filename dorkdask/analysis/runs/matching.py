@@ -7,10 +7,10 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from ..errors import DorkTypeError, DorkValueError
-from .fields import is_named, split
-from .layout import MODE, Layout, along_name, read_layout
-from .snapshots import positions
+from ...errors import DorkTypeError, DorkValueError
+from ..matrices.fields import is_named, split
+from ..matrices.layout import MODE, Layout, along_name, read_layout
+from ..matrices.snapshots import positions
 
 
 def paired(ds: xr.Dataset, reference: xr.Dataset) -> dict[str, tuple[xr.Dataset, xr.Dataset]]:

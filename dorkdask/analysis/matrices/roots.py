@@ -15,7 +15,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from ..errors import DorkValueError
+from ...errors import DorkValueError
 from .field import contract
 from .layout import MODE, Layout
 

@@ -7,10 +7,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from .. import tall
-from ..algebra.factored import as_array, floating
-from ..errors import DorkValueError
-from ..tall import Tall, chunked
+from ... import tall
+from ...algebra.factored import as_array, floating
+from ...errors import DorkValueError
+from ...tall import Tall, chunked
 from .decoding import masker, unpacked
 
 # Snapshots up to this size are loaded, which reads them once. Larger ones stay in chunks.

@@ -6,11 +6,11 @@ import numbers
 
 import xarray as xr
 
-from ..errors import DorkValueError
+from ...errors import DorkValueError
+from ..matrices.field import contract
+from ..matrices.layout import Layout, widen
+from ..matrices.roots import ROOT, root, squared
 from . import accuracy
-from .field import contract
-from .layout import Layout, widen
-from .roots import ROOT, root, squared
 
 
 def mean(layout: Layout) -> xr.Variable:

@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from ..errors import DorkTypeError, DorkValueError
-from ..store.root import settings_of
-from . import accuracy, distribution, field, moments
-from .fields import by_field, each, is_named, layouts
-from .layout import Layout
+from ...errors import DorkTypeError, DorkValueError
+from ...store.root import settings_of
+from ..matrices import field
+from ..matrices.fields import by_field, each, is_named, layouts
+from ..matrices.layout import Layout
+from . import accuracy, distribution, moments
 from .operands import POINT_BY_POINT, Operand, aligned, column_operand, multiply_units, not_a_point
 from .points import Point, locates
 

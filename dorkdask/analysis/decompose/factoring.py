@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import tall
-from ..algebra import LowRank, as_operator
-from ..retractions import Adaptive, RankRule, near_best
-from ..tall import Tall, chunked, dense, rowwise
+from ... import tall
+from ...algebra import LowRank, as_operator
+from ...retractions import Adaptive, RankRule, near_best
+from ...tall import Tall, chunked, dense, rowwise
 
 
 @dataclass(frozen=True)

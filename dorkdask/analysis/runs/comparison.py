@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from . import moments
+from ..matrices.fields import gathered, is_named
+from ..matrices.layout import MODE, Layout
+from ..matrices.roots import POINT, ROOT, energy, flatten, root
+from ..statistics import moments
 from .combining import subtracted
-from .fields import gathered, is_named
-from .layout import MODE, Layout
 from .matching import matched, paired, same_coordinates
-from .roots import POINT, ROOT, energy, flatten, root
 
 _MEANINGS = {"error": "relative error", "best_error": "least error possible at this rank"}
 

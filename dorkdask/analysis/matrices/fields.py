@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import xarray as xr
 
-from ..errors import DorkValueError, warn
-from ..store.root import NamedField, named_fields, settings_of
+from ...errors import DorkValueError, warn
+from ...store.root import NamedField, named_fields, settings_of
 from .layout import MODE, Layout, in_both_factors, read_layout
 from .provenance import check_factors, check_ungrouped
 from .roots import POINT, flatten

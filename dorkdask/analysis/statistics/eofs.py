@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ..errors import DorkValueError, warn
+from ...errors import DorkValueError, warn
+from ..matrices.field import contract
+from ..matrices.fields import by_field, gathered, is_named, layouts, stacked
+from ..matrices.layout import MODE, Layout
+from ..matrices.roots import POINT, ROOT, flatten, root, unflatten
+from ..matrices.weighting import Weight, factors_for
 from . import records
-from .field import contract
-from .fields import by_field, gathered, is_named, layouts, stacked
-from .layout import MODE, Layout
 from .operands import aligned, multiply_units
-from .roots import POINT, ROOT, flatten, root, unflatten
-from .weighting import Weight, factors_for
 
 _EOF = "_eof"
 DEFAULT_COUNT = 10

@@ -13,17 +13,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import DorkValueError
-from ..store.root import named_fields, settings_of
-from ..store.schema import SEAL
-from .accuracy import LEVEL, error_level
-from .field import blocks
-from .fields import by_field, is_named, layouts
-from .layout import MODE, Layout
+from ...errors import DorkValueError
+from ...store.root import named_fields, settings_of
+from ...store.schema import SEAL
+from ..matrices.field import blocks
+from ..matrices.fields import by_field, is_named, layouts
+from ..matrices.layout import MODE, Layout
+from ..statistics.accuracy import LEVEL, error_level
+from ..statistics.operands import aligned
 from .matching import matched, paired, same_coordinates
-from .operands import aligned
-from .pairing import warn_of_strangers
-from .repeats import warn_of_repeats
+from .members import warn_of_repeats, warn_of_strangers
 
 Amount = complex | xr.DataArray
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ..errors import DorkTypeError, DorkValueError
+from ...errors import DorkTypeError, DorkValueError
+from ..matrices.field import blocks
+from ..matrices.labels import show
+from ..matrices.layout import Layout, describe, read_layout
 from . import accuracy, rounding
-from .field import blocks
-from .labels import show
-from .layout import Layout, describe, read_layout
 from .points import Point, locates, nearest
 
 POINT_BY_POINT = (

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from .field import contract
-from .layout import MODE, Layout, widen
-from .provenance import is_untouched
-from .roots import squared
+from ..matrices.field import contract
+from ..matrices.layout import MODE, Layout, widen
+from ..matrices.provenance import is_untouched
+from ..matrices.roots import squared
 
 # Householder's QR can leave a few hundred roundings of a whole member in a single row. Double
 # precision has room to allow for that everywhere. In single precision it would hide real values.

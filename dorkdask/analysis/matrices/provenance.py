@@ -22,9 +22,9 @@ from functools import wraps
 import numpy as np
 import xarray as xr
 
-from ..errors import DorkValueError
-from ..store.root import named_fields, settings_of
-from ..store.schema import SEAL
+from ...errors import DorkValueError
+from ...store.root import named_fields, settings_of
+from ...store.schema import SEAL
 
 _NOTE = "dorkdask_altered_by"
 

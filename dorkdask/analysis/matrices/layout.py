@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..errors import DorkTypeError, DorkValueError
-from ..store.root import named_fields, settings_of
+from ...errors import DorkTypeError, DorkValueError
+from ...store.root import named_fields, settings_of
 from .provenance import check_factors, check_ungrouped, is_untouched
 
 MODE = "mode"

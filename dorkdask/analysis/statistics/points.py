@@ -7,9 +7,9 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from ..errors import DorkValueError
-from .labels import show
-from .layout import Layout
+from ...errors import DorkValueError
+from ..matrices.labels import show
+from ..matrices.layout import Layout
 
 Point = Mapping[Hashable, object]
 

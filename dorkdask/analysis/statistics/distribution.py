@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from ..errors import DorkTypeError, DorkValueError
-from . import accuracy, field, moments, rounding
-from .layout import Layout, snapshot_size
+from ...errors import DorkTypeError, DorkValueError
+from ..matrices import field
+from ..matrices.layout import Layout, snapshot_size
+from . import accuracy, moments, rounding
 
 
 def real_numbers(value: object, name: str) -> np.ndarray:

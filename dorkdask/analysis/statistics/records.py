@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from ..errors import warn
-from ..store.root import settings_of
-from .layout import MODE, Layout
-from .provenance import is_untouched
-from .weighting import WEIGHTS
+from ...errors import warn
+from ...store.root import settings_of
+from ..matrices.layout import MODE, Layout
+from ..matrices.provenance import is_untouched
+from ..matrices.weighting import WEIGHTS
 
 
 def is_decomposition(ds: xr.Dataset) -> bool:

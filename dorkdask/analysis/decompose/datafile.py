@@ -14,9 +14,9 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from ..errors import DorkValueError
-from ..store import Place, open_trajectory
-from ..store.root import check_format
+from ...errors import DorkValueError
+from ...store import Place, open_trajectory
+from ...store.root import check_format
 
 _NPY_MARK = b"\x93NUMPY"
 _CLASSIC_NETCDF_MARKS = (b"CDF\x01", b"CDF\x02")

@@ -8,11 +8,11 @@ import dask
 import numpy as np
 import xarray as xr
 
-from .. import checks
-from ..algebra import LowRank
-from ..errors import DorkValueError
-from ..retractions import compress
-from ..tall import Tall
+from ... import checks
+from ...algebra import LowRank
+from ...errors import DorkValueError
+from ...retractions import compress
+from ...tall import Tall
 from .fields import layouts, stacked
 from .labels import show
 from .layout import MODE, Layout, along_name

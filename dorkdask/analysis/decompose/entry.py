@@ -13,17 +13,17 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from ..config import logger
-from ..errors import DorkTypeError, DorkValueError, warn
-from ..progress import bar_options
-from ..retractions import RankRule, chosen_rank
-from ..store import Collector, FieldSchema, Place, Schema, Writer, claimed, open_trajectory
-from ..store.sources import reads_from
-from ..tall import Tall, showing_progress
+from ...config import logger
+from ...errors import DorkTypeError, DorkValueError, warn
+from ...progress import bar_options
+from ...retractions import RankRule, chosen_rank
+from ...store import Collector, FieldSchema, Place, Schema, Writer, claimed, open_trajectory
+from ...store.sources import reads_from
+from ...tall import Tall, showing_progress
+from ..matrices.weighting import WEIGHTS, Weights, weights_for
 from .factoring import Rows, factored
 from .unfolding import Unfolding
 from .variables import File, Labelled, labelled
-from .weighting import WEIGHTS, Weights, weights_for
 
 # On the coefficients, these would make other programs mask values that are out of the range.
 _RANGES = ("valid_min", "valid_max", "valid_range")

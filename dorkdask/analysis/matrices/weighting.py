@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..errors import DorkTypeError, DorkValueError, warn
+from ...errors import DorkTypeError, DorkValueError, warn
 
 Weight = str | xr.DataArray | ArrayLike
 Weights = Weight | Mapping[str, Weight] | xr.Dataset
