@@ -278,11 +278,12 @@ class Function:
         self._block = block
 
     @contextmanager
-    def when(self, test: Value, *changed: Variable) -> Iterator[None]:
-        """A block that runs if a flag is set."""
+    def when(self, test: Value, *changed: Variable, rare: bool = False) -> Iterator[None]:
+        """A block that runs if a flag is set. A `rare` one bears the cost of saving registers."""
         inside, after, before = self._name(), self._name(), self._block
         skipped = [variable.value for variable in changed]
-        self._lines.append(f"br {test}, label %{inside}, label %{after}")
+        odds = ', !prof !{!"branch_weights", i32 1, i32 2000}' if rare else ""
+        self._lines.append(f"br {test}, label %{inside}, label %{after}{odds}")
         self._enter(inside)
         yield
         last = self._block
