@@ -1,4 +1,4 @@
-"""NumPy's elementary functions as inline vector code, each within 4 ulp.
+"""NumPy's elementary functions as inline vector code, each within 4 ulp of NumPy.
 
 A function reduces its argument to a short interval, and evaluates a polynomial there. Rare
 arguments go to C's library, but no lane's result ever depends on what the other lanes hold.
@@ -36,9 +36,11 @@ def _libm(name: str, *operands: Value) -> Value:
     """One of C's functions, lane by lane."""
     f = operands[0].function
     result = Variable(operands[0])
+    numbers = Value(f, INTEGER, True, f"<{', '.join(f'{INTEGER} {n}' for n in range(f.lanes))}>")
     with f.loop(0, f.lanes, 1, result) as lane:
         one = f.external(name, *(operand.lane(lane) for operand in operands))
-        result.value = result.value.with_lane(lane, one)
+        # Inserting at a variable place would go through memory, and stall the next load.
+        result.value = f.where(numbers.equals(lane), one, result.value)
     return result.value
 
 
@@ -367,9 +369,22 @@ def _erfc(x: Value) -> Value:
     return f.where(abs(x) < 0.5, central, f.where(x < 0, 2.0 - tail, tail))
 
 
+def _fmod(x: Value, y: Value) -> Value:
+    f = x.function
+    if not f.fuses:
+        return _libm("fmod", x, y)
+    a, b = abs(x), abs(y)
+    quotient = a / b
+    # This is exact, and negative if the quotient was rounded up to a whole number.
+    rest = f.intrinsic("fma", -f.intrinsic("floor", quotient), b, a)
+    usual = _copysign(f.where(rest < 0, rest + b, rest), x)
+    extreme = (quotient >= 2.0**_MANTISSA) | b.equals(math.inf)
+    return _unless(extreme, usual, partial(_libm, "fmod", x, y))
+
+
 def _truncated_remainder(x: Value, y: Value) -> tuple[Value, Value]:
     """C's remainder, and where Python's has one `y` more."""
-    rest = _libm("fmod", x, y)
+    rest = _fmod(x, y)
     return rest, rest.differs(0) & ((rest < 0) ^ (y < 0))
 
 
@@ -399,8 +414,8 @@ _RULES: dict[np.ufunc, tuple[Callable[..., Value], int]] = {
     np.log10: (_log10, 37),
     np.log1p: (_log1p, 42),
     np.logaddexp: (_logaddexp, 85),
-    np.power: (_power, 105),
-    np.float_power: (_power, 105),
+    np.power: (_power, 110),
+    np.float_power: (_power, 110),
     np.cbrt: (_cbrt, 45),
     np.hypot: (_hypot, 17),
     np.sin: (partial(_sinusoid, "sin", 0), 33),
@@ -412,16 +427,16 @@ _RULES: dict[np.ufunc, tuple[Callable[..., Value], int]] = {
     np.cosh: (_cosh, 33),
     np.tanh: (_tanh, 28),
     scipy.special.expit: (_expit, 33),
-    scipy.special.erf: (_erf, 90),
-    scipy.special.erfc: (_erfc, 92),
+    scipy.special.erf: (_erf, 95),
+    scipy.special.erfc: (_erfc, 100),
     np.arcsin: (partial(_libm, "asin"), _LIBM_COST),
     np.arccos: (partial(_libm, "acos"), _LIBM_COST),
     np.arcsinh: (partial(_libm, "asinh"), _LIBM_COST),
     np.arccosh: (partial(_libm, "acosh"), _LIBM_COST),
     np.arctanh: (partial(_libm, "atanh"), _LIBM_COST),
-    np.fmod: (partial(_libm, "fmod"), _LIBM_COST),
-    np.remainder: (_remainder, _LIBM_COST),
-    np.floor_divide: (_floor_divide, _LIBM_COST),
+    np.fmod: (_fmod, 16),
+    np.remainder: (_remainder, 24),
+    np.floor_divide: (_floor_divide, 35),
 }
 
 FUNCTIONS: dict[np.ufunc, Callable[..., Value]] = {key: rule for key, (rule, _) in _RULES.items()}
