@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from .. import config
 from ..config import logger
-from ..errors import warn_caller
+from ..errors import Stopped, warn_caller
 from ..integrators import Schedule
 from ..progress import bar_options
 from ..waiting import Wait
@@ -71,14 +71,27 @@ class Control:
 
     @contextmanager
     def listening(self, to_signals: bool) -> Iterator[None]:
-        """Take a first Ctrl-C or any SIGTERM as a wish to stop. A second Ctrl-C interrupts."""
-        with ExitStack() as stack:
-            stack.callback(lambda: self._bar is not None and self._bar.close())
-            if to_signals and threading.current_thread() is threading.main_thread():
-                for number in (signal.SIGINT, signal.SIGTERM):
-                    before = signal.signal(number, self._handle)
-                    stack.callback(signal.signal, number, before or signal.SIG_DFL)
-            yield
+        """Take a first Ctrl-C or any SIGTERM as a wish to stop. A second Ctrl-C interrupts.
+
+        However the run then ends, `Stopped` is raised, so that a loop over runs ends too.
+        """
+        try:
+            with ExitStack() as stack:
+                stack.callback(lambda: self._bar is not None and self._bar.close())
+                if to_signals and threading.current_thread() is threading.main_thread():
+                    for number in (signal.SIGINT, signal.SIGTERM):
+                        before = signal.signal(number, self._handle)
+                        stack.callback(signal.signal, number, before or signal.SIG_DFL)
+                yield
+        except Exception as error:
+            if self._signal is None or isinstance(error, Stopped):
+                raise
+            raise Stopped(f"{self._signal} came as the run failed: {error}") from error
+        if self._signal is not None:
+            raise Stopped(
+                f"{self._signal} came as the run finished; its store is complete, and "
+                "open_trajectory reads it"
+            )
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         if number == signal.SIGINT and self._signal == "Ctrl-C":

@@ -1,30 +1,35 @@
 """Settings of the whole process that make steps fast, for as long as any run lasts."""
 
 import ctypes
-import os
 import platform
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
 from functools import cache
+from pathlib import Path
+from typing import NamedTuple
 
-from distributed.utils import thread_state
 from threadpoolctl import ThreadpoolController
 
 _mutex = threading.Lock()
 _settings = ExitStack()
 _runs = 0
 
-# For mallopt: the number of each parameter, its value during a run, and its usual value.
-_MALLOC = {
-    "TRIM_THRESHOLD": (-1, 2**30, 2**26),
-    "TOP_PAD": (-2, 2**26, 2**17),
-    "MMAP_THRESHOLD": (-3, 2**25, 2**25),
-    "MMAP_MAX": (-4, 0, 2**16),
+
+class _Threshold(NamedTuple):
+    """A parameter of `mallopt`: its number, and the value of a process that has not set it."""
+
+    number: int
+    default: int
+    during_a_run: int
+
+
+_THRESHOLDS = {
+    b"MALLOC_TRIM_THRESHOLD_": _Threshold(-1, default=2**17, during_a_run=2**30),
+    b"MALLOC_TOP_PAD_": _Threshold(-2, default=2**17, during_a_run=2**26),
+    b"MALLOC_MMAP_THRESHOLD_": _Threshold(-3, default=2**17, during_a_run=2**25),
+    b"MALLOC_MMAP_MAX_": _Threshold(-4, default=2**16, during_a_run=0),
 }
-_ARENA_MAX, _MOST_THREADS = -8, 64
 
 
 @contextmanager
@@ -53,53 +58,38 @@ def _blas() -> ThreadpoolController:
 
 
 @cache
-def _glibc() -> ctypes.CDLL | None:
-    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+def _fixed_thresholds() -> dict[bytes, int]:
+    """Those that glibc read when the process began. A nanny changes `os.environ` afterwards."""
+    if platform.libc_ver()[0] != "glibc":
+        return {}
+    try:
+        entries = Path("/proc/self/environ").read_bytes().split(b"\0")
+    except OSError:
+        return {}
+    given = dict(entry.partition(b"=")[::2] for entry in entries)
+    fixed = {name: given[name] for name in _THRESHOLDS if name in given}
+    if b"glibc.malloc" in given.get(b"GLIBC_TUNABLES", b""):
+        return {}
+    return {n: int(v) for n, v in fixed.items()} if all(map(bytes.isdigit, fixed.values())) else {}
 
 
 @contextmanager
 def _reusing_memory() -> Iterator[None]:
-    """Have glibc keep what a step frees, for the next.
+    """Have glibc keep what a step frees for the next, where that can be undone.
 
-    Otherwise, and above all under a nanny, it hands each temporary back to the system, which must
-    map and zero it again.
+    Left alone, it learns to do so, and one call of `mallopt` would end its learning for good. But a
+    nanny starts its worker with a fixed threshold, so that each temporary is handed back to the
+    system, which must map and zero it again.
     """
-    if (libc := _glibc()) is None:
+    if not (fixed := _fixed_thresholds()):
         yield
         return
-    for number, value, _ in _MALLOC.values():
-        libc.mallopt(number, value)
+    libc = ctypes.CDLL(None)
+    for threshold in _THRESHOLDS.values():
+        libc.mallopt(threshold.number, threshold.during_a_run)
     try:
         yield
     finally:
-        for name, (number, _, usual) in _MALLOC.items():
-            given = os.environ.get(f"MALLOC_{name}_", "")
-            libc.mallopt(number, int(given) if given.isdecimal() else usual)
-        libc.malloc_trim(2**26)
-
-
-def on_main_heap(function: Callable[[], None]) -> None:
-    """Call a function in a thread that can reuse large arrays, if one can be had.
-
-    The settings of `tuned` hold only for glibc's main heap. Other threads get heaps of 64 MB, and
-    each array beyond that is mapped and zeroed anew. So glibc is told to make no more heaps, which
-    lasts as long as the process. New threads then take the old ones in turn, and one gets the main.
-    """
-    if (libc := _glibc()) is None or _has_main_heap(libc):
-        return function()
-    libc.mallopt(_ARENA_MAX, 1)
-    task = dict(vars(thread_state))  # by which Dask knows the worker
-    with ExitStack() as threads:  # one that ended would pass its heap on to the next
-        for _ in range(_MOST_THREADS):
-            thread = threads.enter_context(ThreadPoolExecutor(1, "dorkdask"))
-            if thread.submit(_has_main_heap, libc).result():
-                thread.submit(lambda: vars(thread_state).update(task))
-                return thread.submit(copy_context().run, function).result()
-    return function()
-
-
-def _has_main_heap(libc: ctypes.CDLL) -> bool:
-    """Whether this thread's memory comes from below the program's break."""
-    libc.sbrk.argtypes, libc.sbrk.restype = [ctypes.c_ssize_t], ctypes.c_void_p
-    probe = ctypes.create_string_buffer(2**14)
-    return bool(ctypes.addressof(probe) < libc.sbrk(0))
+        for name, threshold in _THRESHOLDS.items():
+            libc.mallopt(threshold.number, fixed.get(name, threshold.default))
+        libc.malloc_trim(0)

@@ -9,10 +9,26 @@ from ...errors import DorkValueError
 
 _MARKS = 1000
 
+MOST_STEPS, MOST_SNAPSHOTS = 10**9, 10**6
+"""More would take days for the smallest model, and are likely a slip, such as a wrong unit."""
+
+
+def checked_step(name: str, step: object, t_span: tuple[float, float]) -> float:
+    """A `dt` or `max_dt` with which a run can end."""
+    return _checked_interval(name, step, t_span[1] - t_span[0], MOST_STEPS, "steps")
+
+
+def _checked_interval(name: str, given: object, span: float, most: int, of: str) -> float:
+    interval = checks.positive(name, given)
+    if span / interval > most + 0.5:
+        raise DorkValueError(
+            f"{name}={interval:g} gives {span / interval:.3g} {of} in the time span of {span:g}, "
+            f"and a run can have {most:,}; use {name} >= {span / most:g}, in the units of t_span"
+        )
+    return interval
+
 
 def _steps_in(what: str, length: float, dt: float) -> int:
-    if not length / dt < 2**48:
-        raise DorkValueError(f"dt={dt:g} gives {length / dt:.3g} steps in {what}; use a larger dt")
     steps = round(length / dt)
     if abs(steps * dt - length) > min(1e-10 * length, 1e-3 * dt):
         raise DorkValueError(
@@ -41,17 +57,20 @@ class Schedule:
     def of(
         cls, t_span: tuple[float, float], dt: float | None, save_every: float | None
     ) -> "Schedule":
-        """Refuses a step that would miss a time."""
+        """Refuses a step that would miss a time, and too many steps or snapshots."""
         start, end = t_span
         # In decimal, so that (1000.1, 1000.2) is 0.1 long.
         span = float(Fraction(repr(end)) - Fraction(repr(start)))
-        save_every = None if save_every is None else checks.positive("save_every", save_every)
+        if save_every is not None:
+            save_every = _checked_interval(
+                "save_every", save_every, span, MOST_SNAPSHOTS, "snapshots"
+            )
         if dt is None:
             interval = min(save_every or span, span)
             every = math.ceil(_MARKS * interval / span)
             steps = math.ceil(span / (interval / every) * (1 - 1e-12))
             return cls(start, end, interval / every, save_every, steps, every, True)
-        dt = checks.positive("dt", dt)
+        dt = checked_step("dt", dt, t_span)
         every = steps = _steps_in(f"the time span of {span!r}", span, dt)
         if save_every is not None and save_every <= span:
             every = _steps_in(f"save_every={save_every!r}", save_every, dt)

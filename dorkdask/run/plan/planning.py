@@ -18,6 +18,7 @@ from ...integrators import (
     for_matrix,
     for_members,
 )
+from ...integrators.control.schedule import checked_step
 from ...integrators.schemes.runge_kutta import RungeKutta
 from ...model import Ensemble, Problem
 from ...model.forms import OneMember
@@ -148,7 +149,7 @@ def _check(request: Request) -> None:
             "integrator out"
         )
     if request.max_dt is not None:
-        checks.positive("max_dt", request.max_dt)
+        checked_step("max_dt", request.max_dt, problem.t_span)
         if request.dt is not None:
             raise DorkValueError("max_dt limits the automatic step, and dt replaces it; give one")
     if isinstance(request.pilots, str):

@@ -26,15 +26,12 @@ from ....tall.slab import Halo
 from ....tall.wire import PeerLost
 from ...cluster.pickling import pickled
 from ...plan.job import Job
-from ...process import on_main_heap, tuned
+from ...process import tuned
 from .job_pilots import JobPilots
 
 # Freed memory is kept for the next request only this many seconds, or Dask might pause the worker,
 # and it would take no followers.
 _BUSY = 0.5
-
-_LARGE = 20_000
-"""With so many rows on a worker, the arrays of a step outgrow the heap of a thread."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,10 +158,7 @@ class _Server:
 def serve(job: Job, group: Group, link: WorkerLink, confer: object) -> None:
     """Answer requests until the client lets go."""
     try:
-        if job.problem.shape[0] < _LARGE * group.size:
-            _Server(job, group, link).run()
-        else:
-            on_main_heap(_Server(job, group, link).run)
+        _Server(job, group, link).run()
     except PeerLost as lost:
         error = type(lost)(*lost.args)  # without the frames, which hold the arrays
     del job
