@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from .interpreter import widened
+from .interpreter import converted, widened
 from .maps import LinearMap
 from .nodes import (
     MEMBER,
@@ -114,7 +114,7 @@ def _sum(a: Weight, b: Weight, size: int) -> Weight:
 
 
 def _converted(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    return values.astype(dtype)
+    return converted(values, dtype)
 
 
 class Builder:
@@ -130,10 +130,10 @@ class Builder:
     def node(self, a: Affine, dtype: np.dtype | None = None) -> Node:
         """A node for the sum. A constant that is the same everywhere has size 1."""
         if not a.terms:
-            values = a.offset if dtype is None else a.offset.astype(widened(dtype))
+            values = a.offset if dtype is None else converted(a.offset, widened(dtype))
             return self._made.setdefault(digest(values), Constant(values))
         node = self._combination(a)
-        if dtype is None or node.dtype.kind == dtype.kind:
+        if dtype is None or node.dtype == widened(dtype):
             return node
         return self.apply(Call(_converted, widened(dtype)), [node], dtype)
 

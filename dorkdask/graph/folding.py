@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from .affine import Affine, Builder
-from .interpreter import widened
+from .exactness import Exactness
+from .interpreter import converted, widened
 from .maps import Declared
 from .nodes import (
     Apply,
@@ -22,6 +23,7 @@ from .nodes import (
     Input,
     Mapped,
     Node,
+    PythonExtreme,
     gather,
     joined,
     ordered,
@@ -35,17 +37,17 @@ _LOOP = 8
 
 def fold(output: Node, replaced: Mapping[Node, Node]) -> Node:
     """The folded graph, with some nodes `replaced` first."""
-    builder = Builder()
+    builder, output = Builder(), _vectorised(output, replaced)
     rules: Rules[Affine] = {
         Input: lambda node, _: Affine.of(builder.given(node)),
         Constant: lambda node, _: Affine.of(node),
         Gather: partial(_gathered, builder),
         Combination: lambda node, inputs: builder.through(node.weights[0], inputs[0]),
         Mapped: partial(_mapped, builder),
-        Apply: partial(_applied, builder),
+        Apply: partial(_applied, builder, Exactness(output)),
     }
     with np.errstate(all="ignore"):
-        return builder.whole(walk([_vectorised(output, replaced)], rules)[0])
+        return builder.whole(walk([output], rules)[0])
 
 
 def _mapped(builder: Builder, node: Mapped, inputs: Sequence[Affine]) -> Affine:
@@ -55,19 +57,38 @@ def _mapped(builder: Builder, node: Mapped, inputs: Sequence[Affine]) -> Affine:
     probed = isinstance(node.map, Declared) and node.inputs[0].dtype == float
     if probed and (matrix := matrix_of(node.map, source.size)) is not None:
         return builder.through(matrix, inputs[0])
-    return Affine.of(builder.mapped(node.map, source, node.dtype))
+    return Affine.of(builder.mapped(node.map, source, np.result_type(node.dtype, float)))
 
 
-def _applied(builder: Builder, node: Apply, inputs: Sequence[Affine]) -> Affine:
+def _applied(
+    builder: Builder, exactness: Exactness, node: Apply, inputs: Sequence[Affine]
+) -> Affine:
     if not any(a.terms for a in inputs):
         typed = (
-            a.offset.astype(widened(n.dtype)) for a, n in zip(inputs, node.inputs, strict=True)
+            converted(a.offset, widened(n.dtype)) for a, n in zip(inputs, node.inputs, strict=True)
         )
         return Affine.constant(np.ravel(node.function(*typed)), node.size)
-    if node.dtype.kind in "fc" and (linear := _linear(builder, node, inputs)) is not None:
+    free = node.dtype.kind in "fc" and exactness.allows_rearranging(node, inputs)
+    if free and (linear := _linear(builder, node, inputs)) is not None:
         return linear
     nodes = [builder.node(a, source.dtype) for a, source in zip(inputs, node.inputs, strict=True)]
-    return _spread(builder, Affine.of(builder.apply(node.function, nodes, node.dtype)), node.size)
+    function = node.function
+    if isinstance(function, PythonExtreme):
+        function, nodes = _extreme(builder, function, nodes, node.dtype)
+    return _spread(builder, Affine.of(builder.apply(function, nodes, node.dtype)), node.size)
+
+
+def _extreme(
+    builder: Builder, function: PythonExtreme, nodes: list[Node], dtype: np.dtype
+) -> tuple[np.ufunc, list[Node]]:
+    """The same in NumPy's functions, of which one is enough if either side cannot be NaN."""
+    first, second = (
+        node.dtype.kind in "biu" or (isinstance(node, Constant) and not np.isnan(node.values).any())
+        for node in nodes
+    )
+    if first or second:
+        return function.keeping_nan if second else function.skipping_nan, nodes
+    return function.keeping_nan, [nodes[0], builder.apply(function.skipping_nan, nodes, dtype)]
 
 
 def _selection(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

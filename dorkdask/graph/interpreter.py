@@ -18,7 +18,7 @@ def _combined(node: Combination, values: list[np.ndarray]) -> np.ndarray:
 
 def _typed(rule: Callable[..., np.ndarray], node: Node, values: list[np.ndarray]) -> np.ndarray:
     # Single precision is only a label: a graph is evaluated in double.
-    return np.ravel(rule(node, values)).astype(widened(node.dtype), copy=False)
+    return converted(np.ravel(rule(node, values)), widened(node.dtype))
 
 
 def interpret(output: Node, inputs: Mapping[Hashable, np.ndarray]) -> np.ndarray:
@@ -37,6 +37,12 @@ def interpret(output: Node, inputs: Mapping[Hashable, np.ndarray]) -> np.ndarray
 def value_at(node: Node, t: float) -> np.ndarray:
     """The vector of a node that varies with the time at most."""
     return interpret(node, {"t": np.array([t])})
+
+
+def converted(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """In another type. Whole numbers that went through sums may be off by a rounding error."""
+    rounded = dtype.kind in "biu" and values.dtype.kind in "fc"
+    return (np.rint(values.real) if rounded else values).astype(dtype, copy=False)
 
 
 def widened(dtype: np.dtype) -> np.dtype:

@@ -113,6 +113,20 @@ class Call:
         return hash(self._key[1])
 
 
+class PythonExtreme:
+    """Python's `max` or `min` of two numbers, which is the first if either is NaN.
+
+    Only a trace has these.
+    """
+
+    def __init__(self, keeping_nan: np.ufunc, skipping_nan: np.ufunc) -> None:
+        self.keeping_nan, self.skipping_nan = keeping_nan, skipping_nan
+        self.__name__ = keeping_nan.__name__
+
+    def __call__(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return self.keeping_nan(a, self.skipping_nan(a, b))
+
+
 def digest(*parts: object) -> bytes:
     """A short stand-in for some arrays, sparse matrices and plain values."""
     hashed = hashlib.sha1(usedforsecurity=False)

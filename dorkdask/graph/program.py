@@ -32,7 +32,7 @@ from .nodes import (
     identity,
     ordered,
 )
-from .tracing import NotTraced, Trace, Tracer
+from .tracing import Trace, Tracer
 
 Timed = dict[Hashable, np.ndarray]
 """The inputs of a graph that depend on the time alone, as columns."""
@@ -82,7 +82,7 @@ class Program:
             for fraction in np.arange(1, _SAMPLES) * 0.618033988749895 % 1:
                 self._found(start + float(fraction) * (end - start))
             if len(self._variants) >= _SAMPLES and tracer.needs_time:
-                raise NotTraced(
+                raise tracer.refusal(
                     "it uses another matrix, index or function at each time; write what changes "
                     "as a fixed matrix times a number or an array that depends on the time"
                 )

@@ -20,16 +20,17 @@ TESTS = frozenset[object](
 _ROUNDINGS = frozenset[object]([np.rint, np.round, np.around])
 _STAIRS = _ROUNDINGS | {np.floor, np.ceil, np.trunc, np.fix, np.floor_divide, np.remainder, np.fmod}
 _BINS = frozenset[object]([np.digitize, _place_in])
-_STEPS = TESTS | _STAIRS | _BINS
+STEPS = TESTS | _STAIRS | _BINS
 
 
-def _plain(node: Apply) -> object:
+def plain(node: Apply) -> object:
+    """Its function, without any fixed arguments."""
     return getattr(node.function, "func", node.function)
 
 
 def edge_of(node: Apply) -> Node | None:
     """For stairs or a table, a node that passes zero at each step or end of a flat piece."""
-    function, call = _plain(node), node.function
+    function, call = plain(node), node.function
     fixed: Sequence[Operand] = getattr(call, "fixed", ())
     options = getattr(call, "options", {})
     if function in _STAIRS and node.dtype.kind != "c":
@@ -50,7 +51,7 @@ def edge_of(node: Apply) -> Node | None:
 
 def knots_of(node: Apply) -> np.ndarray:
     """In order, the arguments at which a table has rows, or a density may be centred."""
-    function, options = _plain(node), getattr(node.function, "options", {})
+    function, options = plain(node), getattr(node.function, "options", {})
     knots: Operand = []
     if function in _BINS or function is np.interp:
         knots = [*getattr(node.function, "fixed", ()), options.get("bins")][0]
@@ -84,7 +85,7 @@ def jumps_in(outputs: Iterable[Node], start: float, end: float) -> set[float]:
         computed = isinstance(node, Apply) and numbers.issuperset(node.inputs)
         if 0 < node.size <= _LONGEST and (given or computed):
             numbers.add(node)
-            if isinstance(node, Apply) and node.varies and _plain(node) in _STEPS:
+            if isinstance(node, Apply) and node.varies and plain(node) in STEPS:
                 saws = node.function in (np.remainder, np.fmod)
                 function = np.floor_divide if saws else node.function
                 found |= _changes(Apply(function, node.inputs, node.dtype), start, end)

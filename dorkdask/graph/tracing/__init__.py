@@ -15,6 +15,7 @@ from . import (  # noqa: F401 (their rules)
 )
 from .array import Traced, traced
 from .declared import linear_map, pointwise
+from .libraries import origin_of
 from .rules import Operand
 from .trace import NotTraced, Trace, Tracer
 
@@ -25,6 +26,7 @@ __all__ = [
     "Traced",
     "Tracer",
     "linear_map",
+    "origin_of",
     "pointwise",
     "traced",
 ]

@@ -6,9 +6,11 @@ the same to that index, so NumPy itself decides what is a view and what is a cop
 
 from __future__ import annotations
 
+import copy
 import math
 import sys
 from collections.abc import Iterator, Sequence
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.sparse
@@ -66,6 +68,7 @@ class Traced(Operators):
         if _is_mask(key := mask_in(key)):
             return Selected(self.copy(), key.copy())
         if varies(key) and isinstance(key, Traced) and not varies(self):
+            key = cast(key, np.dtype(int)) if key.is_python or key.dtype.kind in "iu" else key
             row = np.arange(self.size // len(self)).reshape(self.shape[1:])
             places = key.reshape(key.shape + (1,) * row.ndim) * row.size + row if row.ndim else key
             look_up = Call(_looked_up, np.array(self).ravel())
@@ -101,6 +104,8 @@ class Traced(Operators):
             result = tuple(entrywise(call, *inputs) for call in calls)
         else:
             where, dtype = options.pop("where", True), options.pop("dtype", None)
+            if dtype is not None and np.dtype(dtype).kind != "b":
+                inputs = tuple(_counting(value, np.dtype(dtype)) for value in inputs)
             result = entrywise(ufunc, *inputs)
             result = result if dtype is None else cast(result, np.dtype(dtype))
             if where is not True and outs:
@@ -221,6 +226,17 @@ def _defers(value: Operand) -> bool:
     return isinstance(value, np.lib.mixins.NDArrayOperatorsMixin)
 
 
+def _counting(value: Operand, dtype: np.dtype) -> Operand:
+    """An argument of a ufunc that is told its type, in which booleans count and bytes may not wrap."""
+    narrow = isinstance(value, Traced | np.ndarray | np.generic) and is_narrow(value.dtype)
+    return value.astype(dtype) if narrow else value
+
+
+def is_narrow(dtype: np.dtype) -> bool:
+    """Whether it is a type of whole numbers that ordinary counts can overflow."""
+    return dtype.kind in "biu" and dtype != np.int64
+
+
 def _output(*values: np.ndarray, ufunc: np.ufunc, number: int) -> np.ndarray:
     return ufunc(*values)[number]
 
@@ -243,10 +259,17 @@ def _is_mask(key: Operand) -> bool:
     return isinstance(key, Traced) and key.dtype.kind == "b" and bool(key.node.varies)
 
 
+def items_of(value: dict | SimpleNamespace) -> dict:
+    """What it holds, by name."""
+    return value if isinstance(value, dict) else vars(value)
+
+
 def varies(value: Operand) -> bool:
     """Whether `value` is or holds a traced array whose numbers are not known."""
     if isinstance(value, list | tuple):
         return any(map(varies, value))
+    if isinstance(value, dict | SimpleNamespace):
+        return varies(list(items_of(value).values()))
     return isinstance(value, Traced) and bool(value.node.varies)
 
 
@@ -302,6 +325,10 @@ def entrywise(function: Function, *operands: Operand) -> Traced:
             # NumPy rounds the 0.1 of p["k"] <= 0.1 as p["k"] was, and a graph works in double.
             pairs = zip(samples, arrays, strict=True)
             arrays = [traced(np.float32(v)) if type(v) is float else a for v, a in pairs]
+        if dtype.kind in "iu" and isinstance(function, np.ufunc):
+            # Python's numbers take the type of the array, in which the result wraps around.
+            pairs = zip(samples, arrays, strict=True)
+            arrays = [traced(dtype.type(v)) if type(v) is int else a for v, a in pairs]
     return applied(function, arrays, shape, dtype)
 
 
@@ -328,6 +355,40 @@ def cast(array: Traced, dtype: np.dtype) -> Traced:
     if dtype.kind == "f" and array.dtype.kind == "c":
         return cast(np.real(array), dtype)
     if dtype.kind in "fc":
-        return Traced.of(gather([array.node], np.arange(array.size), dtype), array.shape)
+        node = array.node
+        node = current.get().counts.get(node, node)
+        return Traced.of(gather([node], np.arange(array.size), dtype), array.shape)
+    if dtype.kind in "iu" and _may_wrap(array.dtype, dtype):
+        whole = cast(array, np.dtype(int)) if array.dtype.kind in "fc" else array
+        return entrywise(Call(_wrapped, dtype), whole)
     rounded = entrywise(np.not_equal, array, 0) if dtype.kind == "b" else entrywise(np.trunc, array)
     return Traced.of(gather([rounded.node], np.arange(array.size), dtype), array.shape)
+
+
+def _may_wrap(source: np.dtype, target: np.dtype) -> bool:
+    if source.kind in "fc":  # beyond the range of a wide type NumPy itself promises nothing
+        return target.kind == "u" or target.itemsize < 4
+    return not np.can_cast(source, target)
+
+
+def _wrapped(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return values.astype(dtype)
+
+
+def counted(sums: Operand, dtype: np.dtype) -> Operand:
+    """Sums that were taken in floating point, in the type that NumPy gives them.
+
+    A sum of booleans that stays boolean says whether any term is true.
+    """
+    if dtype.kind in "fc" or sums.dtype == dtype:
+        return sums
+    if not isinstance(sums, Traced):
+        return sums.astype(dtype)
+    if dtype.kind == "b":
+        return sums > 0.5
+    node = sums.node
+    if node.dtype.kind == "f" and node.inputs and not isinstance(node, Apply):
+        whole = copy.copy(node)
+        whole.dtype, current.get().counts[whole] = np.dtype(int), node
+        sums = Traced.of(whole, sums.shape)
+    return cast(sums, dtype)

@@ -7,22 +7,19 @@ user's function nor NumPy is changed, and the graph is checked against the funct
 
 import abc
 import builtins
+import contextlib
 import enum
 import functools
 import inspect
-import sysconfig
 import types
 from collections.abc import Callable
-from pathlib import Path
 
 from .array import traced
 from .from_scipy import known
+from .libraries import Libraries
 from .rules import Operand
-from .stand_ins import BUILTINS, is_floating_array, stand_in
+from .stand_ins import BUILTINS, TYPE_TESTS, is_floating_array, stand_in
 
-HOME = str(Path(__file__).parents[2]) + "/"
-
-_PACKAGES = tuple({sysconfig.get_path(name) for name in ("purelib", "platlib")})
 _LONGEST = 1000
 """Of a list or dict that is searched for functions and arrays."""
 
@@ -36,30 +33,14 @@ class Reach(enum.IntEnum):
     """Also the arrays that the function holds, so that it can write the state into them."""
 
 
-class Libraries:
-    """The files of Python, dorkdask and installed packages, but for that of the model itself."""
-
-    def __init__(self, function: Operand) -> None:
-        while isinstance(function, functools.partial):
-            function = function.func
-        code = getattr(function, "__code__", None) or getattr(function.__call__, "__code__", None)
-        self.origin = f"{code.co_filename}, line {code.co_firstlineno}" if code else repr(function)
-        file = Path(code.co_filename if code else "")
-        tops = (path for path in (file, *file.parents) if str(path.parent) in _PACKAGES)
-        self._own = tuple(str(top) for top in tops if top.name not in ("numpy", "scipy"))
-        self._others = (*_PACKAGES, sysconfig.get_path("stdlib"), "<frozen")
-
-    def __contains__(self, filename: str) -> bool:
-        installed = filename.startswith(self._others) and not filename.startswith(self._own)
-        return installed or filename.startswith(HOME)
-
-
 class _Copier:
     """Copies the user's functions, classes and objects, each once, as far as they are reached."""
 
     def __init__(self, libraries: Libraries, largest_array: int) -> None:
         self._libraries, self._largest = libraries, largest_array
         self._copies: dict[int, tuple[object, object]] = {}
+        self.names: set[str] = set()
+        """All that the copied functions use."""
         self._builtins = vars(builtins) | BUILTINS
         self._builtins["__import__"] = lambda *args, **kwargs: self(__import__(*args, **kwargs))
 
@@ -94,9 +75,8 @@ class _Copier:
         if kind is property:
             return property(*map(self, (value.fget, value.fset, value.fdel)))
         if kind is types.ModuleType:
-            own = (getattr(value, "__file__", None) or "<frozen") not in self._libraries
             watched = value.__name__.partition(".")[0] in ("numpy", "scipy", "math")
-            return _Module(value, self) if own or watched else value
+            return _Module(value, self) if watched or self._is_own_module(value) else value
         if isinstance(value, type):
             return self._class(value)
         # Numba keeps the function that it compiled.
@@ -109,6 +89,18 @@ class _Copier:
             return twin
         return value
 
+    def enter_modules(self) -> None:
+        """Copy what may be read from the user's own modules, which is otherwise done on demand."""
+        count = 0
+        while count < (count := len(self._copies)):
+            for module, _ in list(self._copies.values()):
+                if type(module) is types.ModuleType and self._is_own_module(module):
+                    for name in self.names & vars(module).keys():
+                        self(vars(module)[name])
+
+    def _is_own_module(self, module: types.ModuleType) -> bool:
+        return (getattr(module, "__file__", None) or "<frozen") not in self._libraries
+
     def _is_own(self, value: object) -> bool:
         plain = isinstance(value, types.FunctionType)
         return plain and value.__code__.co_filename not in self._libraries  # type: ignore[attr-defined]
@@ -120,7 +112,8 @@ class _Copier:
         copy.__defaults__ = self(function.__defaults__)
         copy.__kwdefaults__ = self(function.__kwdefaults__)
         copy.__dict__.update(vars(function))
-        for name in _names_in(function.__code__) & function.__globals__.keys():
+        self.names |= (used := _names_in(function.__code__))
+        for name in used & function.__globals__.keys():
             names[name] = self(names[name])
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             if original != types.CellType():
@@ -168,3 +161,12 @@ def copied(function: Callable[..., Operand], reach: Reach, points: int) -> Calla
         return function
     largest = 100_000 + 10 * points if reach is Reach.ARRAYS else 0
     return _Copier(Libraries(function), largest)(function)
+
+
+def tests_types(function: Callable[..., Operand]) -> bool:
+    """Whether the function, or one of the user's that it reaches, may ask what type a value has."""
+    copier = _Copier(Libraries(function), 0)
+    with contextlib.suppress(Exception):  # what cannot be copied may still be traced as it is
+        copier(function)
+        copier.enter_modules()
+    return not TYPE_TESTS.isdisjoint(copier.names)

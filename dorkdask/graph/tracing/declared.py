@@ -1,17 +1,23 @@
 """The public `pointwise` and `linear_map`, for code that the tracer cannot enter."""
 
+import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
 from ...errors import DorkTypeError, DorkValueError
 from ..maps import Declared
 from ..nodes import Call, Mapped, digest
-from .array import Traced, applied, holds_traced, traced
+from .array import Traced, applied, holds_traced, items_of, traced, varies
 from .linear import floating
 from .rules import Operand
-from .tape import current, spend
+from .tape import current, refuse, spend
+
+_MOST_ENTRIES = 30
+"""Of an array inside a dict. Each is an operand, and NumPy broadcasts 64 at most."""
 
 
 class _Declaration:
@@ -24,7 +30,7 @@ class _Declaration:
         functools.update_wrapper(self, function, updated=())
 
     def __call__(self, *args: Operand, **kwargs: Operand) -> Operand:
-        if holds_traced([args, list(kwargs.values())]):
+        if holds_traced([args, list(kwargs.values())]) or varies([args, kwargs]):
             return self.trace(*args, **kwargs)
         return self.function(*args, **kwargs)
 
@@ -41,18 +47,80 @@ def _on_vectors(*values: np.ndarray, call: "_Arguments") -> np.ndarray:
     return result.reshape(arrays[0].shape)
 
 
+@dataclass(frozen=True)
+class _Open:
+    """Stands for some of the arrays that a call is given: one, or one for each entry of `shape`."""
+
+    first: int
+    shape: tuple[int, ...] = ()
+
+    def of(self, arrays: Sequence[Operand]) -> Operand:
+        if not self.shape:
+            return arrays[self.first]
+        entries = np.array(arrays[self.first : self.first + int(np.prod(self.shape))])
+        return entries.reshape(self.shape + entries.shape[1:])
+
+
+def _mapped(function: Callable[[Operand], Operand], value: Operand) -> Operand:
+    """A function of each thing in nested dicts, namespaces, lists and tuples."""
+    if isinstance(value, dict | SimpleNamespace):
+        twin = copy.copy(value)
+        items_of(twin).update({k: _mapped(function, v) for k, v in items_of(value).items()})
+        return twin
+    if isinstance(value, list | tuple):
+        return getattr(value, "_make", type(value))(_mapped(function, v) for v in value)
+    return function(value)
+
+
 class _Arguments:
-    """A call in which the arrays are left open."""
+    """A call in which the arrays are left open, and so is what varies inside a dict.
+
+    A `numpy.vectorize` is called for each entry, with the numbers of that entry in such a dict.
+    """
 
     def __init__(self, function: Callable[..., Operand], given: dict[int | str, Operand]) -> None:
-        self.function = function
-        self.open = [key for key, value in given.items() if holds_traced(value) or np.ndim(value)]
-        self.fixed = {key: None if key in self.open else value for key, value in given.items()}
+        self.function, self.arrays = function, list[Traced]()
+        self._each = function if isinstance(function, np.vectorize) else None
+        whole = self._each.excluded if self._each else ()
+        self.fixed, self._nested = dict(given), list[int | str]()
+        for key, value in given.items():
+            if key in whole or isinstance(value, dict | SimpleNamespace):
+                self._nested += [key] * (varies(value) or holds_traced(value))
+                self.fixed[key] = _mapped(self._opened, value)
+            elif holds_traced(value) or np.ndim(value):
+                self.fixed[key] = _Open(len(self.arrays))
+                self.arrays.append(traced(value))
+
+    def _opened(self, value: Operand) -> Operand:
+        if not varies(value):
+            return np.array(value) if isinstance(value, Traced) else value
+        if self._each is None or not value.ndim:
+            self.arrays.append(value)
+            return _Open(len(self.arrays) - 1)
+        if value.size > _MOST_ENTRIES:
+            refuse(
+                f"np.vectorize is given an array of {value.size} entries as a whole",
+                "give it only the numbers that it needs",
+            )
+        self.arrays += list(value.ravel())
+        return _Open(len(self.arrays) - value.size, value.shape)
 
     def __call__(self, *arrays: np.ndarray) -> Operand:
-        given = self.fixed | dict(zip(self.open, arrays, strict=True))
+        if self._each is None or not self._nested:
+            return self._call(self.function, arrays)
+        entries = zip(*(array.tolist() for array in arrays), strict=True)
+        return [self._call(self._each.pyfunc, one) for one in entries]
+
+    def _call(self, function: Callable[..., Operand], arrays: Sequence[Operand]) -> Operand:
+        def filled(value: Operand) -> Operand:
+            return value.of(arrays) if isinstance(value, _Open) else value
+
+        given = {
+            key: _mapped(filled, value) if key in self._nested else filled(value)
+            for key, value in self.fixed.items()
+        }
         args = [value for key, value in given.items() if isinstance(key, int)]
-        return self.function(*args, **{k: v for k, v in given.items() if isinstance(k, str)})
+        return function(*args, **{k: v for k, v in given.items() if isinstance(k, str)})
 
     def __repr__(self) -> str:
         return f"{self.function!r} {id(getattr(self.function, '__self__', self.function))} " + (
@@ -64,7 +132,7 @@ class _Pointwise(_Declaration):
     def trace(self, *args: Operand, **kwargs: Operand) -> Traced:
         given: dict[int | str, Operand] = dict([*enumerate(args), *kwargs.items()])
         call = _Arguments(self.function, given)
-        arrays = [traced(given[key]) for key in call.open]
+        arrays = call.arrays
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         # It is not tried on made-up numbers, which may lie outside its table.
         dtype = np.result_type(float, *(array.dtype for array in arrays))
@@ -79,6 +147,12 @@ def _with_arguments(
     return function(x, *args, **kwargs)
 
 
+def _rounds(function: Callable[..., Operand], like: Traced) -> bool:
+    """Whether it treats booleans or integers otherwise than the same numbers in floating point."""
+    sample = np.random.default_rng(0).integers(0, 3, like.shape).astype(like.dtype)
+    return not np.allclose(function(sample.copy()), function(sample.astype(float)))
+
+
 class _Linear(_Declaration):
     def trace(self, a: Operand, *args: Operand, **kwargs: Operand) -> Traced:
         name = getattr(self.function, "__name__", "the function")
@@ -87,7 +161,10 @@ class _Linear(_Declaration):
                 f"linear_map({name}) is given the state or a parameter after its first argument; "
                 "it must be the same map for all members, so multiply by the parameter outside it"
             )
-        a, act = floating(a), functools.partial(_with_arguments, self.function, args, kwargs)
+        a, act = traced(a), functools.partial(_with_arguments, self.function, args, kwargs)
+        if a.dtype.kind not in "fc" and _rounds(act, a):
+            refuse(f"{name} computes in {a.dtype}", "give it floating numbers, with astype(float)")
+        a = floating(a)
         x, y = np.random.default_rng(0).standard_normal((2, *a.shape)).astype(a.dtype)
         first, second, mixed = (np.array(act(v.copy())) for v in (x, y, 2 * x - 3 * y))
         size = abs(first).max() + abs(second).max()

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, SuperLU
 from ...errors import DorkValueError
 from .array import Traced, fixed, holds_traced, traced, varies
 from .declared import linear_map, pointwise
-from .linear import by_matrix, convolved, cumsum, panels, trapezoid
+from .linear import by_matrix, convolved, cumsum, floating_convolution, panels, trapezoid
 from .matrices import diagonals
 from .rules import RULES, Operand
 from .tape import refuse
@@ -66,7 +66,7 @@ def _convolve(
         return _linear(function, a, v, mode, **options)
     if options.get("axes") is not None:
         return _linear(function, a, v, mode, **options)
-    return convolved(a, v, mode)
+    return (convolved if function.__name__ == "convolve" else floating_convolution)(a, v, mode)
 
 
 def _cumulative_trapezoid(

@@ -11,7 +11,7 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
 from ..maps import Along, Product
 from ..nodes import Combination, Mapped, digest
-from .array import Traced, cast, fixed, traced
+from .array import Traced, cast, counted, fixed, is_narrow, traced
 from .rearranging import moved
 from .rules import RULES, Operand, rule
 from .tape import refuse, spend
@@ -74,16 +74,32 @@ def _summed(a: Traced, target: np.ndarray, shape: tuple[int, ...]) -> Traced:
     return by_sparse(matrix, a, shape)
 
 
+def terms_of(
+    reduction: Callable[..., np.ndarray], a: Operand, dtype: Operand
+) -> tuple[Traced, np.dtype]:
+    """What a sum or a product is taken of, and the type of its result."""
+    a = traced(a)
+    kind = np.asarray(reduction(np.ones(1, a.dtype), dtype=dtype)).dtype
+    return a if dtype is None or kind.kind in "fc" else cast(a, kind), kind
+
+
 @rule(np.sum)
+def typed_total(
+    a: Operand, axis: Operand = None, dtype: Operand = None, *args: Operand, **options: Operand
+) -> Traced:
+    """As `numpy.sum`."""
+    a, kind = terms_of(np.sum, a, dtype)
+    return counted(total(a, axis, *args, **options), kind)
+
+
 def total(
     a: Operand,
     axis: Operand = None,
-    dtype: Operand = None,
     keepdims: bool = False,
     initial: Operand = None,
     where: Operand = True,
 ) -> Traced:
-    """As `numpy.sum`."""
+    """The sum in floating point."""
     a = traced(a) if where is True else np.where(where, traced(a), 0)
     axes = axes_of(a, axis)
     kept = tuple(1 if i in axes else size for i, size in enumerate(a.shape))
@@ -102,7 +118,10 @@ def mean(
     where: Operand = True,
 ) -> Traced:
     """As `numpy.mean`."""
-    a = traced(a)
+    a, kind = terms_of(np.mean, a, dtype)
+    if kind.kind not in "fc":
+        count = total(np.broadcast_to(traced(where), a.shape), axis, keepdims)
+        return cast(typed_total(a, axis, kind, keepdims, where=where) / count, kind)
     if where is not True:
         return _average(np.where(where, a, 0), axis, np.broadcast_to(where, a.shape), keepdims)
     return total(a, axis, keepdims=keepdims) / math.prod(a.shape[i] for i in axes_of(a, axis))
@@ -114,11 +133,18 @@ def _average(
 ) -> Traced:
     if weights is None:
         return mean(a, axis, keepdims=keepdims)
-    a, weights = traced(a), traced(weights)
+    a, weights = factors(a, weights)
     if weights.shape != a.shape:
         weights = _lined(weights, a, axis)
     whole = total(np.broadcast_to(weights, a.shape), axis, keepdims=keepdims)
     return total(a * weights, axis, keepdims=keepdims) / whole
+
+
+def factors(a: Operand, b: Operand) -> tuple[Traced, Traced]:
+    """Two arrays whose entrywise product does not wrap around."""
+    a, b = traced(a), traced(b)
+    kind = np.result_type(a.dtype, b.dtype)
+    return floating(a) if is_narrow(kind) and kind.kind != "b" else a, b
 
 
 def _lined(vector: Operand, a: Traced, axis: int) -> Operand:
@@ -127,15 +153,17 @@ def _lined(vector: Operand, a: Traced, axis: int) -> Operand:
 
 
 @rule(np.trace)
-def _trace(a: Operand, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Traced:
-    return total(np.diagonal(a, offset, axis1, axis2), -1)
+def _trace(
+    a: Operand, offset: int = 0, axis1: int = 0, axis2: int = 1, dtype: Operand = None
+) -> Traced:
+    return typed_total(np.diagonal(a, offset, axis1, axis2), -1, dtype)
 
 
 @rule(np.cumsum)
 def cumsum(a: Operand, axis: int | None = None, dtype: Operand = None) -> Traced:
     """As `numpy.cumsum`."""
-    a = traced(a) if axis is not None else np.ravel(traced(a))
-    return by_function(np.cumsum, a, axis=normalize_axis_index(axis or 0, a.ndim))
+    a, kind = terms_of(np.cumsum, a if axis is not None else np.ravel(traced(a)), dtype)
+    return counted(by_function(np.cumsum, a, axis=normalize_axis_index(axis or 0, a.ndim)), kind)
 
 
 @rule(np.ufunc.reduceat)
@@ -162,7 +190,8 @@ def _at(ufunc: np.ufunc, a: Operand, indices: Operand, b: Operand = None) -> Non
         refuse(f"np.{ufunc.__name__}.at cannot be traced", "assign to slices")
     indices = fixed(indices, "an index")
     target = np.arange(a.size).reshape(a.shape)[indices]
-    ufunc(a, _summed(traced(np.broadcast_to(traced(b), np.shape(target))), target, a.shape), out=a)
+    b = traced(np.broadcast_to(traced(b), np.shape(target)))
+    ufunc(a, counted(_summed(b, target, a.shape), np.result_type(a.dtype, b.dtype)), out=a)
 
 
 def _part(a: Operand, axis: int, start: int | None, stop: int | None) -> Operand:
@@ -179,8 +208,9 @@ def _diff(
     parts = [traced(part) for part in (prepend, a, append) if part is not None]
     if n and len(parts) > 1:
         a = np.concatenate([p if p.ndim else np.broadcast_to(p, edge) for p in parts], axis)
+    less = np.not_equal if a.dtype.kind == "b" else np.subtract
     for _ in range(n):
-        a = _part(a, axis, 1, None) - _part(a, axis, None, -1)
+        a = less(_part(a, axis, 1, None), _part(a, axis, None, -1))
     return a
 
 
@@ -241,8 +271,14 @@ def _convolve(a: Operand, v: Operand, mode: str = "full") -> Traced:
     return convolved(*((v, a) if a.size < v.size else (a, v)), mode)
 
 
-def convolved(a: Operand, v: Operand, mode: str) -> Traced:
+def convolved(a: Traced, v: Traced, mode: str) -> Traced:
     """As `scipy.signal.convolve`."""
+    return counted(floating_convolution(a, v, mode), np.result_type(a.dtype, v.dtype))
+
+
+def floating_convolution(a: Operand, v: Operand, mode: str) -> Traced:
+    """As `scipy.signal.fftconvolve`."""
+    a, v = factors(a, v)
     kept = [
         {"f": (0, n + m - 1), "s": ((m - 1) // 2, n)}.get(mode[0], (min(n, m) - 1, abs(n - m) + 1))
         for n, m in zip(a.shape, v.shape, strict=True)

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from ..nodes import Call
-from .array import Traced, entrywise, fixed, traced, varies
-from .linear import axes_of, by_matrix, cumsum, mean, total
+from .array import Traced, cast, entrywise, fixed, is_narrow, traced, varies
+from .linear import axes_of, by_matrix, cumsum, floating, mean, terms_of, total, typed_total
 from .rearranging import moved
 from .rules import RULES, Operand, rule
 from .selected import Places
@@ -88,7 +88,8 @@ def _piecewise(x: Operand, condlist: Operand, funclist: Operand, *args: Operand)
     conditions = list(condlist) if isinstance(condlist, list | tuple) else [condlist]
     values = [f(x, *args) if callable(f) else f for f in funclist]
     default = values.pop() if len(values) > len(conditions) else np.zeros_like(x)
-    return _select(conditions[::-1], values[::-1], default)
+    result = _select(conditions[::-1], values[::-1], default)
+    return result if x.dtype.kind in "fc" else result.astype(x.dtype)
 
 
 @rule(np.clip)
@@ -165,15 +166,15 @@ def _reduced(
 for _ufunc, *_functions in (
     (np.maximum, np.max, np.amax),
     (np.minimum, np.min, np.amin),
-    (np.multiply, np.prod),
     (np.fmax, np.nanmax),
     (np.fmin, np.nanmin),
 ):
     RULES.update(dict.fromkeys(_functions, partial(_reduced, _ufunc)))
+RULES[np.prod] = lambda a, axis=None, *args, **kw: _reduce(np.multiply, a, axis, *args, **kw)
 RULES[np.any] = lambda a, *args, **kw: _reduced(np.logical_or, a != 0, *args, **kw)
 RULES[np.all] = lambda a, *args, **kw: _reduced(np.logical_and, a != 0, *args, **kw)
 RULES[np.ptp] = lambda a, *args, **kw: np.max(a, *args, **kw) - np.min(a, *args, **kw)
-RULES[np.count_nonzero] = lambda a, *args, **kw: total(a != 0, *args, **kw)
+RULES[np.count_nonzero] = lambda a, *args, **kw: np.sum(a != 0, *args, **kw)
 RULES[np.nanmean] = lambda a, axis=None, **kw: mean(a, axis, where=~np.isnan(a), **kw)
 RULES[np.allclose] = lambda *args, **kw: np.all(_isclose(*args, **kw))
 
@@ -196,22 +197,29 @@ _ASSOCIATIVE = (
 
 
 @rule(np.ufunc.reduce)
-def _reduce(ufunc: np.ufunc, a: Operand, axis: Operand = 0, **options: Operand) -> Traced:
+def _reduce(
+    ufunc: np.ufunc, a: Operand, axis: Operand = 0, dtype: Operand = None, **options: Operand
+) -> Traced:
     if ufunc is np.add:
-        return total(a, axis, **options)
+        return typed_total(a, axis, dtype, **options)
     if ufunc not in _ASSOCIATIVE:
         refuse(f"np.{ufunc.__name__}.reduce cannot be traced", "write it out")
-    options.pop("dtype", None)
-    return _reduced(ufunc, a, axis, **options)
+    return _reduced(ufunc, _as_reduced(ufunc, a, dtype), axis, **options)
+
+
+def _as_reduced(ufunc: np.ufunc, a: Operand, dtype: Operand) -> Traced:
+    """The array in the type in which NumPy reduces it."""
+    a, kind = terms_of(ufunc.reduce, a, dtype)
+    return a if a.dtype.kind in "fc" and kind.kind in "fc" else cast(a, kind)
 
 
 @rule(np.ufunc.accumulate)
 def _accumulate(ufunc: np.ufunc, a: Operand, axis: int = 0, dtype: Operand = None) -> Traced:
     if ufunc is np.add:
-        return cumsum(a, axis)
+        return cumsum(a, axis, dtype)
     if ufunc not in _ASSOCIATIVE:
         refuse(f"np.{ufunc.__name__}.accumulate cannot be traced", "use np.cumsum")
-    rows, reach = moved(a, axis, 0).copy(), 1
+    rows, reach = moved(_as_reduced(ufunc, a, dtype), axis, 0).copy(), 1
     while reach < len(rows):
         rows[reach:], reach = ufunc(rows[:-reach], rows[reach:]), 2 * reach
     return moved(rows, 0, axis)
@@ -219,7 +227,7 @@ def _accumulate(ufunc: np.ufunc, a: Operand, axis: int = 0, dtype: Operand = Non
 
 @rule(np.cumprod)
 def _cumprod(a: Operand, axis: int | None = None, dtype: Operand = None) -> Traced:
-    return _accumulate(np.multiply, np.ravel(traced(a)) if axis is None else a, axis or 0)
+    return _accumulate(np.multiply, np.ravel(traced(a)) if axis is None else a, axis or 0, dtype)
 
 
 def _cumulative(
@@ -252,6 +260,7 @@ def _std(a: Operand, axis: Operand = None, **options: Operand) -> Traced:
 @rule(np.linalg.norm)
 def _norm(x: Operand, ord: Operand = None, axis: Operand = None, keepdims: bool = False) -> Traced:
     x = traced(x)
+    x = floating(x) if is_narrow(x.dtype) else x
     if ord in (None, "fro") or (ord == 2 and len(axes_of(x, axis)) == 1):
         return total(_squared(x), axis, keepdims=keepdims) ** 0.5
     if len(axes_of(x, axis)) > 1 or not ord > 0:

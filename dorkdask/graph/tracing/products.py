@@ -3,6 +3,8 @@
 import math
 import string
 from collections import Counter
+from collections.abc import Callable
+from functools import wraps
 
 import numpy as np
 import scipy.sparse
@@ -10,7 +12,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from ..interpreter import value_at
 from ..nodes import Apply, Node
-from .array import Traced, traced
+from .array import Traced, counted, is_narrow, traced
 from .linear import by_matrix, total
 from .rules import RULES, Operand, rule
 from .tape import make_room, spend
@@ -28,11 +30,22 @@ def _array(a: Operand) -> Operand:
     return np.asarray(a) if _fixed(a) else a
 
 
+def _in_numpys_type(product: Callable[..., Operand]) -> Callable[..., Operand]:
+    """A product of two arrays is taken in floating point, though they may be booleans."""
+
+    @wraps(product)
+    def typed(a: Operand, b: Operand, *args: Operand, **options: Operand) -> Operand:
+        a, b = (x if hasattr(x, "dtype") else _array(x) for x in (a, b))
+        return counted(product(a, b, *args, **options), np.result_type(a.dtype, b.dtype))
+
+    return typed
+
+
 def _scaled_constants(node: Node, depth: int) -> list[tuple[Operand, np.ndarray]]:
     """The node as a sum of numbers times fixed arrays, as in ``p["D"] * L``, or else nothing."""
     if not node.varies:
         return [(1.0, value_at(node, math.nan))]
-    if not isinstance(node, Apply) or not depth:
+    if not isinstance(node, Apply) or not depth or is_narrow(node.dtype):
         return []
     function, (a, b) = node.function, (node.inputs[0], node.inputs[-1])
     if function in (np.add, np.subtract) and a.size == b.size:
@@ -47,9 +60,8 @@ def _scaled_constants(node: Node, depth: int) -> list[tuple[Operand, np.ndarray]
     return []
 
 
-@rule(np.tensordot, np.linalg.tensordot)
-def tensordot(a: Operand, b: Operand, axes: Operand = 2) -> Operand:
-    """As `numpy.tensordot`."""
+def _contracted(a: Operand, b: Operand, axes: Operand = 2) -> Operand:
+    """As `numpy.tensordot`, but booleans count."""
     a, b = _array(a), _array(b)
     of_a, of_b = (range(-axes, 0), range(axes)) if isinstance(axes, int) else axes
     of_a, of_b = normalize_axis_tuple(of_a, a.ndim), normalize_axis_tuple(of_b, b.ndim)
@@ -59,9 +71,9 @@ def tensordot(a: Operand, b: Operand, axes: Operand = 2) -> Operand:
         if matrix.ndim > 1 and not _fixed(matrix) and not _fixed(other):
             pairs = [(c, M.reshape(matrix.shape)) for c, M in _scaled_constants(matrix.node, 6)]
             if pairs and matrix is a:
-                return sum(c * tensordot(M, b, (of_a, of_b)) for c, M in pairs)
+                return sum(c * _contracted(M, b, (of_a, of_b)) for c, M in pairs)
             if pairs:
-                return sum(c * tensordot(a, M, (of_a, of_b)) for c, M in pairs)
+                return sum(c * _contracted(a, M, (of_a, of_b)) for c, M in pairs)
     free_a, free_b = (
         [i for i in range(x.ndim) if i not in summed] for x, summed in ((a, of_a), (b, of_b))
     )
@@ -79,7 +91,11 @@ def tensordot(a: Operand, b: Operand, axes: Operand = 2) -> Operand:
     return total(a[:, :, None] * b, 1).reshape(shape)
 
 
+tensordot = rule(np.tensordot, np.linalg.tensordot)(_in_numpys_type(_contracted))
+
+
 @rule(np.matmul, np.linalg.matmul)
+@_in_numpys_type
 def matmul(a: Operand, b: Operand) -> Operand:
     """As `numpy.matmul`, for sparse matrices too."""
     if scipy.sparse.issparse(a):
@@ -117,6 +133,7 @@ def _vdot(a: Operand, b: Operand) -> Operand:
 
 
 @rule(np.vecdot, np.linalg.vecdot)
+@_in_numpys_type
 def _vecdot(a: Operand, b: Operand, axis: int = -1) -> Traced:
     a, b = (np.moveaxis(_array(x), axis, -1) for x in (a, b))
     return total(np.conj(a) * b, -1)
@@ -162,7 +179,9 @@ if hasattr(np, "matvec"):
 
 
 @rule(np.einsum)
-def _einsum(subscripts: Operand, *operands: Operand, optimize: object = False) -> Operand:
+def _einsum(
+    subscripts: Operand, *operands: Operand, optimize: object = False, dtype: Operand = None
+) -> Operand:
     if not isinstance(subscripts, str):
         given = (subscripts, *operands)
         words = [*given[1::2], *given[-1:] * (len(given) % 2)]
@@ -171,6 +190,9 @@ def _einsum(subscripts: Operand, *operands: Operand, optimize: object = False) -
         subscripts = "->".join([",".join(words[:count]), *words[count:]])
         operands = given[: 2 * count : 2]
     arrays = [_array(operand) for operand in operands]
+    kind = np.result_type(*(array.dtype for array in arrays)) if dtype is None else np.dtype(dtype)
+    # Bytes would wrap around before they met the wider operand.
+    arrays = [a.astype(kind) if a.dtype.kind in "iu" and is_narrow(a.dtype) else a for a in arrays]
     terms, output = _parsed(subscripts, [array.ndim for array in arrays])
     pairs = [_diagonal(term, array) for term, array in zip(terms, arrays, strict=True)]
     # What varies comes first, so that fixed matrices multiply it one at a time.
@@ -183,14 +205,14 @@ def _einsum(subscripts: Operand, *operands: Operand, optimize: object = False) -
         sizes = [(result.shape[term.index(i)], array.shape[other.index(i)]) for i in shared]
         if not set(shared) & set(later) and all(a == b for a, b in sizes):
             axes = [term.index(i) for i in shared], [other.index(i) for i in shared]
-            result = tensordot(result, array, axes)
+            result = _contracted(result, array, axes)
             term = "".join(index for index in term + other if index not in shared)
         else:
             both = term + "".join(index for index in other if index not in term)
             term, result = both, _spread(term, result, both) * _spread(other, array, both)
         term, result = _kept(term, result, later)
     term, result = _kept(term, result, output)
-    return _spread(term, result, output)
+    return counted(_spread(term, result, output), kind)
 
 
 def _parsed(subscripts: str, dimensions: list[int]) -> tuple[list[str], str]:
@@ -218,7 +240,8 @@ def _diagonal(term: str, array: Operand) -> tuple[str, Operand]:
 def _kept(term: str, array: Operand, wanted: str) -> tuple[str, Operand]:
     dropped = tuple(axis for axis, index in enumerate(term) if index not in wanted)
     kept = "".join(index for index in term if index in wanted)
-    return kept, np.sum(array, dropped) if dropped else array
+    summed = total if isinstance(array, Traced) else np.sum
+    return kept, summed(array, dropped) if dropped else array
 
 
 def _spread(term: str, array: Operand, order: str) -> Operand:

@@ -158,6 +158,8 @@ def _pad(array: Operand, pad_width: Operand, mode: Operand = "constant", **kw: O
         fill = traced(kw.get("constant_values", 0)).astype(array.dtype)
         return rearranged(lambda at: np.pad(at(array), pad_width, constant_values=at(fill)))
     widths = np.broadcast_to(pad_width, (array.ndim, 2))
+    if mode in ("mean", "linear_ramp") and array.dtype.kind not in "fc":
+        refuse(f"np.pad has mode={mode!r} and rounds to {array.dtype}", "use astype(float) first")
     if mode in _STATISTICS and not kw.get("stat_length"):
         return _grown(array, widths, mode, kw.get("end_values", 0))
     if mode not in ("reflect", "symmetric") or (widths.max(axis=1) >= array.shape).any():

@@ -24,10 +24,13 @@ def rule(*functions: object) -> Callable[[Rule], Rule]:
     return register
 
 
+DECLARE = (
+    "wrap it in dorkdask.linear_map if it is linear, or in dorkdask.pointwise if it acts on each "
+    "entry"
+)
+"""The remedy for code that cannot be entered."""
+
+
 def unsupported(name: str) -> NoReturn:
     """End the trace at a function that has no rule."""
-    refuse(
-        f"{name} cannot be traced",
-        "write it with other NumPy functions, or wrap it in dorkdask.linear_map if it is linear, "
-        "or in dorkdask.pointwise if it acts on each entry",
-    )
+    refuse(f"{name} cannot be traced", f"write it with other NumPy functions, or {DECLARE}")

@@ -7,10 +7,12 @@ from collections.abc import Callable
 import numpy as np
 import scipy.special
 
-from .array import Traced, holds_traced, traced, varies
+from ..nodes import PythonExtreme
+from .array import Traced, entrywise, holds_traced, traced, varies
 from .operators import as_python, is_python
 from .rearranging import filled, full_like, rearranged
 from .rules import Operand
+from .tape import Time
 
 
 def _making(function: Callable[..., np.ndarray]) -> Callable[..., Operand]:
@@ -36,9 +38,9 @@ def _converted(copies: bool, a: Operand, dtype: Operand = None, **options: Opera
     return a.astype(dtype or a.dtype, copy=bool(options.get("copy", copies)))
 
 
-def _extreme(ufunc: np.ufunc, *values: Operand) -> Operand:
+def _extreme(function: PythonExtreme, *values: Operand) -> Operand:
     values = tuple(values[0]) if len(values) == 1 else values
-    result = functools.reduce(ufunc, values)
+    result = functools.reduce(functools.partial(entrywise, function), values)
     return as_python(result) if all(map(is_python, values)) else result
 
 
@@ -76,12 +78,50 @@ class _Number(type):
     def __instancecheck__(cls, value: object) -> bool:
         return _isinstance(value, cls.original)
 
+    def __subclasscheck__(cls, kind: type) -> bool:
+        return issubclass(getattr(kind, "original", kind), cls.original)
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is cls.original
+
+    def __hash__(cls) -> int:
+        return hash(cls.original)
+
+
+def _specimen(value: object) -> object:
+    """Something of the type that the function gets in place of `value` when it is not traced."""
+    if not isinstance(value, Traced):
+        return float(value) if isinstance(value, Time) else value
+    specimen = np.zeros((1,) * value.ndim, value.dtype)[()]
+    return specimen.item() if value.is_python else specimen
+
 
 def _isinstance(value: object, kinds: Operand) -> bool:
-    if isinstance(value, Traced):
-        value = np.zeros((1,) * value.ndim, value.dtype)[()]
-    return isinstance(value, kinds)
+    return isinstance(_specimen(value), kinds)
 
+
+class _Type(type):
+    """``type``, which gives the same stand-ins as the names of the types do."""
+
+    def __call__(cls, *args: Operand) -> Operand:
+        kind = type(_specimen(args[0])) if len(args) == 1 else type(*args)
+        return _NUMBERS.get(kind, kind)
+
+    def __instancecheck__(cls, value: object) -> bool:
+        return isinstance(value, type)
+
+
+def _getattr(value: object, name: str, *default: object) -> object:
+    known = not isinstance(value, Traced) or hasattr(_specimen(value), name)
+    return getattr(value if known else _specimen(value), name, *default)
+
+
+_NUMBERS = {
+    kind: _Number(kind.__name__, (), {"original": kind}) for kind in (float, int, np.float64)
+}
+
+TYPE_TESTS = frozenset(["isinstance", "isscalar", "type", "hasattr", "getattr"])
+"""The names of the functions that tell a traced array from a real one without its knowledge."""
 
 _FUNCTIONS: dict[object, Operand] = {
     **{f: _making(f) for f in (np.zeros, np.ones, np.empty)},
@@ -93,8 +133,8 @@ _FUNCTIONS: dict[object, Operand] = {
         for f in (np.array, np.asarray, np.asanyarray, np.ascontiguousarray)
     },
     np.fromiter: lambda items, dtype, count=-1: traced(list(items)).astype(dtype),
-    np.isscalar: lambda a: not a.ndim if isinstance(a, Traced) else np.isscalar(a),
-    np.float64: _Number("float64", (), {"original": np.float64}),
+    np.isscalar: lambda a: np.isscalar(_specimen(a)),
+    np.float64: _NUMBERS[np.float64],
     np.r_: _Joiner(np.r_),
     np.c_: _Joiner(np.c_),
     **{
@@ -118,10 +158,13 @@ _MAKERS = set(map(id, (np.array, np.asarray, np.arange, np.eye, np.identity)))
 
 BUILTINS = {
     "isinstance": _isinstance,
-    "max": _if_traced(max, functools.partial(_extreme, np.maximum)),
-    "min": _if_traced(min, functools.partial(_extreme, np.minimum)),
-    "float": _Number("float", (), {"original": float}),
-    "int": _Number("int", (), {"original": int}),
+    "type": _Type("type", (), {}),
+    "hasattr": lambda value, name: hasattr(_specimen(value), name),
+    "getattr": _getattr,
+    "max": _if_traced(max, functools.partial(_extreme, PythonExtreme(np.maximum, np.fmax))),
+    "min": _if_traced(min, functools.partial(_extreme, PythonExtreme(np.minimum, np.fmin))),
+    "float": _NUMBERS[float],
+    "int": _NUMBERS[int],
 }
 
 

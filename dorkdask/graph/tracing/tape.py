@@ -43,6 +43,8 @@ class Tape:
     """Those tests, in the order that this call met them. Past the script they come out true."""
     tables: list[Node] = field(default_factory=list)
     """This call's look-ups, which may fail outside their range. A branch may be there for that."""
+    counts: dict[Node, Node] = field(default_factory=dict)
+    """For each sum that is labelled as whole numbers, the same sum as floating ones."""
 
     def decide(self, test: Node) -> bool:
         """The outcome, in this call, of a test that differs between members."""

@@ -5,6 +5,7 @@ import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import scipy.fft
@@ -12,10 +13,11 @@ import scipy.fft
 from ...errors import DorkError
 from ..nodes import TIME, Apply, Input, Node, same
 from .array import Traced
-from .copying import HOME, Libraries, Reach, copied
+from .copying import Reach, copied, tests_types
 from .fourier import Backend
+from .libraries import Libraries, is_ours, origin_of
 from .operators import as_python
-from .rules import Operand
+from .rules import DECLARE, Operand
 from .tape import MOST_OPERATIONS, Tape, Time, current, refuse_branch
 
 Run = Callable[[Callable[..., Operand], Operand], Node]
@@ -49,11 +51,20 @@ class Tracer:
     def __init__(self, function: Callable[..., Operand], run: Run, points: int) -> None:
         self._function, self._run, self._points = function, run, points
         self.needs_time, self.asked = False, list[Node]()
-        self._reach = Reach.NOTHING
+        # A test of a type does not fail on a traced array, but takes the wrong side. So the
+        # function itself is the last resort, for the sake of one that cannot be copied.
+        reaches = sorted(Reach)
+        reaches = [*reaches[1:], Reach.NOTHING] if tests_types(function) else reaches
+        self._ways = list(itertools.product((False, True), reaches))
+        self._reach = reaches[0]
+
+    def refusal(self, cause: str) -> NotTraced:
+        """For a fault of the function as a whole."""
+        return NotTraced(f"{origin_of(self._function)}: {cause}")
 
     def __call__(self, t: float) -> Trace:
         """Raises `NotTraced`. Afterwards `needs_time` may have become true."""
-        ways, failure = list(itertools.product((False, True), Reach)), None
+        ways, failure = self._ways, None
         for needs_time, reach in ways[ways.index((self.needs_time, self._reach)) :]:
             tape = Tape(t, 30_000_000 + 150 * self._points, script=[] if reach else None)
             token = current.set(tape)
@@ -62,13 +73,15 @@ class Tracer:
                 time = Time(t) if needs_time else as_python(clock)
                 with scipy.fft.set_backend(Backend), np.errstate(all="ignore"):
                     output = _every_branch(partial(self._call, reach, time), tape)
+                if tape.refusal and _was_caught(tape.refusal, self._function):
+                    raise tape.refusal
             except Exception as error:
                 self.asked += tape.asked
                 if isinstance(error, DorkError) and needs_time and not (tape.refusal or tape.tests):
                     raise
                 # Code that chokes on a traced constant hides what stopped the plainer way.
                 if failure is None or reach < Reach.ARRAYS or tape.refusal:
-                    failure = _explained(error, tape, Libraries(self._function))
+                    failure = _explained(error, tape, self._function)
                 if tape.room < 0 or tape.operations > MOST_OPERATIONS:
                     break
             else:
@@ -98,23 +111,37 @@ def _every_branch(call: Callable[[], Node], tape: Tape) -> Node:
     return output
 
 
-def _explained(error: Exception, tape: Tape, libraries: Libraries) -> NotTraced:
-    frames = traceback.extract_tb(error.__traceback__)
+def _was_caught(refusal: Exception, function: Callable[..., Operand]) -> bool:
+    """Whether the user's code went on from it, along a way that real numbers would not take."""
+    frames = traceback.extract_tb(refusal.__traceback__, 1)
+    return bool(frames) and frames[0].filename not in Libraries(function)
+
+
+def _explained(error: Exception, tape: Tape, function: Callable[..., Operand]) -> NotTraced:
+    frames, libraries = traceback.extract_tb(error.__traceback__), Libraries(function)
     own = [i for i, frame in enumerate(frames) if frame.filename not in libraries]
-    where = frames[own[-1] if own else -1]
-    called = [f for f in frames[own[-1] + 1 :] if not f.filename.startswith(HOME)] if own else []
-    cause = str(tape.refusal or f"{type(error).__name__}: {error}")
-    if called and called[0] is frames[own[-1] + 1]:
-        cause = (
-            f"{called[0].name} is code that cannot be followed; wrap it in dorkdask.linear_map if "
-            "it is linear, or in dorkdask.pointwise if it acts on each entry"
-        )
-    elif tape.tests and not tape.refusal:
+    inner = frames[own[-1] + 1 :] if own else []
+    if inner and not is_ours(inner[0].filename):
+        name = inner[0].name
+        name = f"the code in {Path(inner[0].filename).name}" if not name[0].isalpha() else name
+        cause = f"{name} is code that cannot be followed; {DECLARE}"
+    elif tape.refusal:
+        cause = str(tape.refusal)
+    elif tape.tests:
         cause = (
             f"{type(error).__name__} is raised on one side of a test of the state or a parameter; "
             "check values outside rhs, or use np.where(condition, a, b)"
         )
+    elif isinstance(error, DorkError):
+        cause = str(error)
+    else:
+        text = str(error).partition("\n")[0].rstrip(".")
+        cause = (
+            f"a traced array cannot be used here ({type(error).__name__}: {text}); write it with "
+            f"NumPy's functions, or {DECLARE}"
+        )
     if not own:
-        return NotTraced(f"{libraries.origin}: {cause}")
+        return NotTraced(f"{origin_of(function)}: {cause}")
+    where = frames[own[-1]]
     line = f" ({where.line})" if where.line else ""
     return NotTraced(f"{where.filename}, line {where.lineno}{line}: {cause}")
