@@ -61,7 +61,7 @@ class Exactness:
         tests = [node for node in applied if _jumps(node)]
         tied = (node for node in tests if not any(traits[s].continuous for s in node.inputs))
         self._before_ties, self._before_tests = set(ordered(tied)), set(ordered(tests))
-        self._before_nan_tests = set(ordered(filter(_sees_nan, applied)))
+        self._before_nan_tests = set(ordered(node for node in applied if _sees_nan(node)))
         self._before_limits = set(ordered(s for node in applied for s in _tamed(node)))
 
     def allows_rearranging(self, node: Apply, inputs: Sequence[Affine]) -> bool:

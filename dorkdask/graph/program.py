@@ -40,6 +40,12 @@ Timed = dict[Hashable, np.ndarray]
 _SAMPLES, _MOST_VARIANTS, _MOST_JUMPS = 12, 24, 200
 
 
+def spread_over(start: float, end: float, count: int) -> list[float]:
+    """Times at irregular places, so that a periodic forcing is not always met in one phase."""
+    golden = 0.618033988749895
+    return [start + k * golden % 1 * (end - start) for k in range(1, count + 1)]
+
+
 @dataclass
 class _Variant:
     """One form that the trace takes."""
@@ -78,9 +84,8 @@ class Program:
         self._first = self._found(start)[0]
         self._jumps |= jumps_in(tracer.asked, start, end)
         if start < end and (self._first.trace.guards or tracer.needs_time):
-            # Irregular, so that a periodic forcing is not always met in one phase.
-            for fraction in np.arange(1, _SAMPLES) * 0.618033988749895 % 1:
-                self._found(start + float(fraction) * (end - start))
+            for t in spread_over(start, end, _SAMPLES - 1):
+                self._found(t)
             if len(self._variants) >= _SAMPLES and tracer.needs_time:
                 raise tracer.refusal(
                     "it uses another matrix, index or function at each time; write what changes "

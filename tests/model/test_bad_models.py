@@ -14,7 +14,7 @@ from scipy.interpolate import interp1d
 
 import dorkdask as dk
 from dorkdask.model import NotTraced
-from dorkdask.run.plan.trial import agree
+from dorkdask.run.plan.comparison import agree
 from tests.model.routes import ROUTES, run, worst_error
 
 n = 12

@@ -73,27 +73,77 @@ a += b; a *= C; a -= p["a"] * b**2; a[1:] = b[:-1]; a[:, 0] = p["v"]; a[mask] = 
 a[1:3, ::2] -= b[:2, 3:]; a.T[2] *= b[:, 1]; relax(a, b); relax(a[::2], b[1]); a[a.real > 0.3] = 0.1
 np.add(a, b, out=a); a[[0, 3], [1, 1]] += 2; np.add.at(a, ([0, 0, 2], [1, 1, 4]), b[0, :3])
 """
+# m and n are booleans, i and j integers, k bytes, and x and y have NaN and infinities in them.
+DISCRETE = {
+    "m": """
+a.real > 0.1; m + n; m * n; m ^ n; ~m; m @ near; m @ n.T @ mask; np.dot(mask @ m.T, n); i % 2 == 1
+np.einsum("ij,jk->ik", m, near); np.convolve(m.ravel(), near[0, :4], "same").reshape(4, 6); k < 0
+np.diff(m, prepend=n[:, :1]); m.cumsum(1, dtype=bool); n & m.sum(0, dtype=bool); np.isnan(x); x > y
+n | (m.mean(0) == 0.75); m & (m.sum() / 49 * 49 == m.sum()); np.isfinite(0 * x); x != x; i > j
+np.roll(m, 1) | n.any(0); (links @ m.ravel()).reshape(4, 6); np.isnan(x - x); np.isinf(x / gaps)
+""",
+    "i": """
+m.cumsum(0); m + n.sum(0); m.prod(0) + n.prod(0) + j; (3 * a.real + 0.01).astype(int); i // j; i % j
+i * j % 7; i - p["kind"]; -i >> 1; i & j; i @ near; m @ whole; np.sum(2.9 * C * m, 0, dtype=int) + j
+np.mean(i, 0, dtype=int) + j; k + i; (7 * i / 49 * 7).astype(int); np.where(m, i, k); k.sum(0) + j
+np.einsum("ij,jk,lk->ij", m, near, whole); i + np.trace(m); np.take(whole, m.sum() % 5 + 0 * i)
+""",
+    "k": """
+(50 * i).astype(np.int8); k * k; k + 100; k - m; k @ whole.astype(np.int8); k.cumsum(1, dtype="i1")
+(k.astype(np.uint8) - 3).astype(np.int8); k // 3; np.diff(k, append=k[:, :1]); abs(-k); k << 2
+""",
+    "x": """
+np.log(C * m); np.where(m, np.nan, a.real); np.sqrt(C - i); i / j; mask * x; x + y; x * y; 0 * x
+np.fmax(x, y); np.minimum(x, y); x + max(p["v"], y[0, 0]); C + min(x[1, 1], y[0, 2], 0.5); x - x
+np.maximum((x - 1) / gaps, -2); np.where(n, x, y); np.nansum(mask * x, 0) + y; np.roll(x, 1) - y
+""",
+}
+FINITE = """
+a * m; m + 0.5 * n; a + i / 3; a * k / 50; np.tanh(np.nan_to_num(x, nan=0.3)) + a
+np.add(m, n, dtype=float) * a; np.where(np.isfinite(x), a, b)
+"""
+NAMES |= {
+    "near": abs(np.arange(6)[:, None] - np.arange(6)) <= 1,
+    "whole": _random.integers(-3, 9, (6, 6)),
+    "links": NAMES["S"] != 0,
+    "gaps": NAMES["C"] * NAMES["mask"],
+}
+
+
+def discrete_lines(random):
+    """Statements that start from a and b, and end in a finite array of the shape of the state."""
+    lines = [
+        "m, n, i, k = a.real > 0.05, b.real < 0.35, (b.real > -0.25) * 2 - mask, mask.astype('i1')",
+        "j, x, y = i - 1, np.log(C * m), np.where(n, np.nan, C)",
+    ]
+    older = {"m": "n", "i": "j", "k": "_", "x": "y"}
+    for name in random.choice(list(DISCRETE), random.integers(2, 8)):
+        lines.append(f"{name}, {older[name]} = {random.choice(choices(DISCRETE[name]))}, {name}")
+    return [*lines, f"a = {' + '.join(f'({one})' for one in random.choice(choices(FINITE), 4))}"]
 
 
 def choices(text):
     return [one for line in text.strip().splitlines() for one in line.split("; ")]
 
 
-def program(seed):
+def program(seed, discrete):
     """The source of a function, and the function."""
     random, names, lines = np.random.default_rng(seed), ["u"], []
-    for i in range(random.integers(2, 10)):
+    for i in range(random.integers(2, 4 if discrete else 10)):
         lines.append(f"a, b = {random.choice(names[-2:])}, {random.choice(names)}")
         if random.random() < 0.3:
             lines.append(random.choice(choices(CHANGES)))
         else:
             lines.append(f"v{i} = {random.choice(choices(VALUES))}")
             names.append(f"v{i}")
+    if discrete:
+        lines += [f"a, b = {names[-1]} + w, w", *discrete_lines(random)]
+        names.append("a")
     stiff = random.choice(["0", "30 * np.roll(w, 1, 1)", "20 * w @ A", "40 * C * w"])
     lines = ["w = u.copy()", *lines, f"return {' + '.join(names[-3:])} + {stiff}"]
     source = "\n    ".join(["def rhs(t, u, p):", *lines])
     if 'if p["v"]' in source:  # a look-up that depends on a branch is not traced
-        source = source.replace("soft(a, b)", "a * b")
+        source = source.replace("soft(a, b)", "a * b").replace("np.take(whole,", "np.add(1,")
     exec(source, scope := dict(NAMES))
     return source, scope["rhs"]
 
@@ -113,8 +163,9 @@ def sampled(graph, timed, X):
     return as_complex(np.broadcast_to(value, Z.shape), SIZE)
 
 
-def check(seed):
-    (source, rhs), dtype = program(seed), complex if seed % 4 == 3 else float
+@np.errstate(all="ignore")
+def check(seed, discrete=False):
+    (source, rhs), dtype = program(seed, discrete), complex if seed % 4 == 3 else float
     print(source)
     model, X = ensemble(rhs, SHAPE, dtype), states(SHAPE, dtype, seed)
     traced = model.traced_rhs(np.dtype(dtype))
@@ -122,6 +173,8 @@ def check(seed):
     factors = dk.LowRank(X, np.eye(MEMBERS))
 
     assert_close(on_blocks(graph, timed, X), wanted)
+    if discrete:
+        return  # factors and modes mix the entries, so they cannot hold NaN or meet a tie
     assert_close(OnFactors(graph, by_member(PARAMETERS))(factors, timed).to_dense(), wanted)
     assert_close(sampled(graph, timed, X), wanted)
 
@@ -141,7 +194,13 @@ def test_every_evaluation_agrees_with_numpy(seed):
     check(seed)
 
 
+@pytest.mark.parametrize("seed", range(80))
+def test_booleans_integers_and_nan_follow_numpys_rules(seed):
+    check(seed, discrete=True)
+
+
 @pytest.mark.slow
 def test_many_more_programs():
     for seed in range(80, 2000):
         check(seed)
+        check(seed, discrete=True)

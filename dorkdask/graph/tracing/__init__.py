@@ -14,7 +14,7 @@ from . import (  # noqa: F401 (their rules)
     solving,
 )
 from .array import Traced, traced
-from .declared import linear_map, pointwise
+from .declared import is_declared, linear_map, pointwise
 from .libraries import origin_of
 from .rules import Operand
 from .trace import NotTraced, Trace, Tracer
@@ -25,6 +25,7 @@ __all__ = [
     "Trace",
     "Traced",
     "Tracer",
+    "is_declared",
     "linear_map",
     "origin_of",
     "pointwise",

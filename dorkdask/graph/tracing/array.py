@@ -227,7 +227,7 @@ def _defers(value: Operand) -> bool:
 
 
 def _counting(value: Operand, dtype: np.dtype) -> Operand:
-    """An argument of a ufunc that is told its type, in which booleans count and bytes may not wrap."""
+    """An argument of a ufunc that is told its type, in which booleans count."""
     narrow = isinstance(value, Traced | np.ndarray | np.generic) and is_narrow(value.dtype)
     return value.astype(dtype) if narrow else value
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import DorkTypeError, DorkValueError
 from ..maps import Declared
-from ..nodes import Call, Mapped, digest
+from ..nodes import Apply, Call, Mapped, digest
 from .array import Traced, applied, holds_traced, items_of, traced, varies
 from .linear import floating
 from .rules import Operand
@@ -45,6 +45,11 @@ def _on_vectors(*values: np.ndarray, call: "_Arguments") -> np.ndarray:
         return np.zeros(arrays[0].shape, np.result_type(float, *arrays))
     result = np.array(call(*(array.flatten() for array in arrays)))
     return result.reshape(arrays[0].shape)
+
+
+def is_declared(node: Apply) -> bool:
+    """Whether it calls a function that was declared to be `pointwise`."""
+    return getattr(node.function, "func", None) is _on_vectors
 
 
 @dataclass(frozen=True)

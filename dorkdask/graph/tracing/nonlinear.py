@@ -170,7 +170,6 @@ for _ufunc, *_functions in (
     (np.fmin, np.nanmin),
 ):
     RULES.update(dict.fromkeys(_functions, partial(_reduced, _ufunc)))
-RULES[np.prod] = lambda a, axis=None, *args, **kw: _reduce(np.multiply, a, axis, *args, **kw)
 RULES[np.any] = lambda a, *args, **kw: _reduced(np.logical_or, a != 0, *args, **kw)
 RULES[np.all] = lambda a, *args, **kw: _reduced(np.logical_and, a != 0, *args, **kw)
 RULES[np.ptp] = lambda a, *args, **kw: np.max(a, *args, **kw) - np.min(a, *args, **kw)
@@ -205,6 +204,9 @@ def _reduce(
     if ufunc not in _ASSOCIATIVE:
         refuse(f"np.{ufunc.__name__}.reduce cannot be traced", "write it out")
     return _reduced(ufunc, _as_reduced(ufunc, a, dtype), axis, **options)
+
+
+RULES[np.prod] = lambda a, axis=None, *args, **kw: _reduce(np.multiply, a, axis, *args, **kw)
 
 
 def _as_reduced(ufunc: np.ufunc, a: Operand, dtype: Operand) -> Traced:

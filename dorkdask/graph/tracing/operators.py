@@ -82,6 +82,8 @@ class Operators:
     __and__, __rand__, __iand__ = _operators(np.bitwise_and)
     __or__, __ror__, __ior__ = _operators(np.bitwise_or)
     __xor__, __rxor__, __ixor__ = _operators(np.bitwise_xor)
+    __lshift__, __rlshift__, __ilshift__ = _operators(np.left_shift)
+    __rshift__, __rrshift__, __irshift__ = _operators(np.right_shift)
     __divmod__, __rdivmod__, _ = _operators(np.divmod)
     __neg__, __pos__, __abs__ = map(_operator, (np.negative, np.positive, np.absolute))
     __lt__, __le__, __gt__, __ge__ = map(_operator, COMPARISONS)

@@ -116,7 +116,7 @@ def _getattr(value: object, name: str, *default: object) -> object:
     return getattr(value if known else _specimen(value), name, *default)
 
 
-_NUMBERS = {
+_NUMBERS: dict[type, type] = {
     kind: _Number(kind.__name__, (), {"original": kind}) for kind in (float, int, np.float64)
 }
 

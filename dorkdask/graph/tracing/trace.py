@@ -53,10 +53,10 @@ class Tracer:
         self.needs_time, self.asked = False, list[Node]()
         # A test of a type does not fail on a traced array, but takes the wrong side. So the
         # function itself is the last resort, for the sake of one that cannot be copied.
-        reaches = sorted(Reach)
-        reaches = [*reaches[1:], Reach.NOTHING] if tests_types(function) else reaches
-        self._ways = list(itertools.product((False, True), reaches))
-        self._reach = reaches[0]
+        self._ways = list(itertools.product((False, True), Reach))
+        if tests_types(function):
+            self._ways.sort(key=lambda way: way[1] is Reach.NOTHING)
+        self._reach = self._ways[0][1]
 
     def refusal(self, cause: str) -> NotTraced:
         """For a fault of the function as a whole."""

@@ -13,7 +13,7 @@ from ...algebra import EVERY, LowRank, floating
 from ...errors import DorkError, DorkValueError
 from ...evaluation import System
 from ...integrators import Meter, dense_value, evaluated
-from ...model import Ensemble, Layout, Problem
+from ...model import Ensemble, Problem
 from ...model.forms import AllMembers, Given, OneMember, processes_of
 from ...tall import Axis, Tall
 
@@ -166,21 +166,6 @@ def _alone_alike(name: str, members: range, of: Callable[[range], np.ndarray]) -
                 "differs between members as parameters"
             )
     return whole
-
-
-def agree(
-    A: np.ndarray, B: np.ndarray, layout: Layout, precision: float, noise: np.ndarray | None = None
-) -> bool:
-    """Whether two blocks are the same in each field, but for rounding and for so much `noise`."""
-    finite = np.isfinite(B)
-    if not finite.any() or (np.isfinite(A) != finite).any():
-        return False
-    meter = Meter(layout, None)
-    gap, size = (meter.norms(np.where(finite, part, 0)).max(axis=1) for part in (A - B, B))
-    shaken = (
-        0 if noise is None else meter.norms(np.nan_to_num(noise, posinf=0, neginf=0)).max(axis=1)
-    )
-    return bool((gap <= precision**0.6 * size + 30 * shaken).all())
 
 
 def _made_up(
