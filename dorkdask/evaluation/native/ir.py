@@ -268,10 +268,10 @@ class Function:
         """The address for an argument that counts from the start of the workspace."""
         return self.workspace + self.argument(index)
 
-    def call(self, routine: Value, arguments: Value) -> Value:
-        """Another function like this one, on the same workspace."""
+    def call(self, routine: Value, arguments: Value, workspace: Value) -> Value:
+        """Another function like this one."""
         pointer = self._pointer(routine, "i64 (i64, i64)").rpartition(" ")[2]
-        return self.emit(INTEGER, False, f"call i64 {pointer}({arguments}, {self.workspace})")
+        return self.emit(INTEGER, False, f"call i64 {pointer}({arguments}, {workspace})")
 
     def _enter(self, block: str) -> None:
         self._lines.append(f"{block}:")

@@ -1,0 +1,120 @@
+"""Take dense blocks, with a column for each member, through operations a tile at a time."""
+
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from ...graph.interpreter import widened
+from ...graph.nodes import Input, Node, ordered
+from ..dense import Inputs, Kernel
+from ..sketch import as_complex, as_real
+from .ir import INTEGER, Function, Value, Variable
+from .lowering import Lowered
+from .machine import Machine, Op, Operation, Tile, word
+from .real_graph import real_graph, real_size
+
+Buffer = tuple[int, int]
+"""Its first row in the tile, and how many rows it has."""
+
+WORK_BETWEEN_SIGNALS = 3e8
+"""Native code returns to Python after about so many instructions, which take some 20 ms."""
+
+
+def _transfer(f: Function, inward: bool) -> Value:
+    header, row, size = f.place(0), f.place(2), f.argument(3)
+    column, width = f.load(header, INTEGER), f.load(header + 8, INTEGER)
+    # The last tile overlaps the one before, so that none reaches past the block.
+    last = width - 8 * f.lanes
+    outside = Variable(f.load(f.place(1), INTEGER) + f.where(column < last, column, last))
+    with f.loop(row, row + size, 8 * f.lanes, outside) as inside:
+        source, target = (outside.value, inside) if inward else (inside, outside.value)
+        f.store(f.load(source, wide=True), target)
+        outside.value = outside.value + width
+    return column
+
+
+def _move_on(f: Function) -> Value:
+    header = f.place(0)
+    column = f.load(header, INTEGER) + f.load(f.place(1), INTEGER)
+    f.store(column, header)
+    return (column < f.load(header + 8, INTEGER)).to(INTEGER)
+
+
+class Batch:
+    """Operations between the buffers `inputs`, which are filled first, and `outputs`."""
+
+    def __init__(
+        self, tile: Tile, inputs: Sequence[Buffer], ops: Sequence[Operation], outputs: Sequence[Buffer]
+    ) -> None:
+        # The rows of the header hold the tile's column and the blocks' width, the step from one
+        # column to the next, and the address of each block.
+        self._inputs, self._outputs, self._lanes = inputs, outputs, tile.lanes
+        self._header = header = tile.allocate(2 + len(inputs) + len(outputs))
+        moves = [
+            Op(
+                (_transfer, k < len(inputs)),
+                4 * rows,
+                *(tile.at(header), tile.at(header + 2 + k), tile.at(first, rows), rows * tile.stride),
+            )
+            for k, (first, rows) in enumerate([*inputs, *outputs])
+        ]
+        onward = Op((_move_on,), 0, tile.at(header), tile.at(header + 1))
+        self.machine = Machine(tile, [*moves[: len(inputs)], *ops, *moves[len(inputs) :], onward])
+
+    def __call__(
+        self, blocks: Sequence[np.ndarray], members: int, tiles: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """The outputs for these inputs, which broadcast. `tiles` may come from an earlier call."""
+        lanes, width = self._lanes, max(members, self._lanes)
+        given = [
+            np.ascontiguousarray(np.broadcast_to(block, (rows, members)), float)
+            if block.shape != (rows, members) or block.dtype != float or not block.flags.c_contiguous
+            else block
+            for block, (_, rows) in zip(blocks, self._inputs, strict=True)
+        ]
+        if members < lanes:
+            given = [block.take(np.arange(lanes), 1, mode="clip") for block in given]
+        results = [np.empty((rows, width)) for _, rows in self._outputs]
+        tiles = self.machine.tiles(members) if tiles is None else tiles
+        header = tiles[:, self._header : self._header + 2 + len(given) + len(results)].view(np.int64)
+        header[:, 0, 0], header[:, 0, 1] = 8 * lanes * np.arange(len(tiles)), 8 * width
+        header[:, 1:, 0] = [8 * lanes * len(tiles), *map(word, given), *map(word, results)]
+        rounds = int(WORK_BETWEEN_SIGNALS / (self.machine.cost * lanes * len(tiles))) + 1
+        while self.machine.run(tiles, rounds):
+            pass
+        return results if members >= lanes else [block[:, :members].copy() for block in results]
+
+
+class NativeKernel:
+    """As a `Kernel`, in native code. Raises `NotCompiled`."""
+
+    owns_result = True
+
+    def __init__(self, outputs: Sequence[Node]) -> None:
+        real, fixed = real_graph(outputs)
+        self._outputs, self._fixed = outputs, fixed
+        self._fixing, tile = Kernel(fixed), Tile()
+        sizes = {node.name: node.size for node in ordered(real) if isinstance(node, Input)}
+        self._names = list(sizes)
+        buffers = {name: tile.allocate(size) for name, size in sizes.items()}
+        results = [(tile.allocate(real_size(node)), real_size(node)) for node in outputs]
+        ops = Lowered(tile, real, buffers).into(*(first for first, _ in results))
+        self.batch = Batch(tile, [(buffers[name], sizes[name]) for name in sizes], ops, results)
+
+    def bind(self, parameters: Inputs) -> Callable[[Inputs], list[np.ndarray]]:
+        """A function from the other inputs to the outputs, for one thread at a time."""
+        values = self._fixing.bind(parameters)({})
+        fixed: dict[Hashable, np.ndarray] = {
+            node: np.ascontiguousarray(as_real(np.broadcast_to(A, (node.size, A.shape[1]))), float)
+            for node, A in zip(self._fixed, values, strict=True)
+        }
+        kept: list[np.ndarray] = []
+
+        def evaluate(inputs: Inputs) -> list[np.ndarray]:
+            blocks = [fixed[name] if name in fixed else as_real(inputs[name]) for name in self._names]
+            members = max((block.shape[1] for block in blocks), default=1)
+            kept[:] = kept or [self.batch.machine.tiles(members)]
+            pairs = zip(self.batch(blocks, members, kept[0]), self._outputs, strict=True)
+            return [as_complex(A, node.size).astype(widened(node.dtype), copy=False) for A, node in pairs]
+
+        return evaluate
