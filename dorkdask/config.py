@@ -1,4 +1,4 @@
-"""Time limits, which Dask's configuration can change under the key ``dorkdask``, and the log."""
+"""Settings, which Dask's configuration can change under the key ``dorkdask``, and the log."""
 
 import logging
 
@@ -6,6 +6,7 @@ import dask
 from dask.utils import parse_timedelta
 
 from . import checks
+from .errors import DorkValueError
 
 logger = logging.getLogger("dorkdask")
 
@@ -16,6 +17,7 @@ _DEFAULTS = {
     "lock-lease": "30s",
     "wait-for-store": "30s",
     "tries": 3,
+    "native": True,
 }
 
 
@@ -29,3 +31,13 @@ def count(name: str) -> int:
     """A number of times."""
     value = dask.config.get(f"dorkdask.{name}", _DEFAULTS[name])
     return checks.integer(f"dorkdask.{name}", value)
+
+
+def flag(name: str) -> bool:
+    """A switch."""
+    value = dask.config.get(f"dorkdask.{name}", _DEFAULTS[name])
+    if isinstance(value, str):  # Dask reads True from the environment, but not true
+        value = {"true": True, "false": False}.get(value.lower(), value)
+    if value not in (True, False):
+        raise DorkValueError(f"dorkdask.{name}={value!r} must be true or false")
+    return bool(value)

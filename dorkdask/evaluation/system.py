@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from ..algebra import LowRank, Matrix, MemberVector, Operator
 from ..caching import cached_property
-from ..graph.nodes import STATE, Input, Node
+from ..graph.nodes import STATE, Combination, Input, Node
 from ..model import Ensemble, Problem, Program, Timed, Values
 from ..model.forms import Given, OneMember
 from ..parameters.uniforms import RandomStream
@@ -131,7 +131,7 @@ class System:
                 self.matrices = (Matrix(whole, whole.dtype),)
         self._for_one = isinstance(getattr(problem, "form", None), OneMember)
         self._needs_graph = found is not None or self._for_one
-        state = Input("state", problem.shape[0], np.result_type(dtype, float), STATE)
+        self.state = state = Input("state", problem.shape[0], np.result_type(dtype, float), STATE)
         self.rest = None if program is None else Term(program, found, state)
         self.noise = None if noise_program is None else Term(noise_program, None, state)
 
@@ -141,6 +141,16 @@ class System:
         twin.partition = partition
         twin.rest, twin.noise = (term and term.on(partition) for term in (self.rest, self.noise))
         return twin
+
+    def whole(self, t: float) -> Node:
+        """The graph of ``mass @ dX/dt`` at a time, for a `linear` that is held as a matrix."""
+        size, given = self.state.size, [A.A for A in self.problem.matrices]
+        weights = [A if isinstance(A, np.ndarray) else scipy.sparse.csr_array(A) for A in given]
+        rest = [] if self.rest is None else [self.rest.program.at(t)[0]]
+        if rest and not given:
+            return rest[0]
+        inputs = [self.state] * len(given) + rest
+        return Combination([*weights, *[1.0] * len(rest)], inputs, None, size)
 
     @property
     def uses_time(self) -> bool:

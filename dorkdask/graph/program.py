@@ -126,6 +126,15 @@ class Program:
         return guarded or bool(self._first.trace.output.varies & TIME)
 
     @property
+    def needs_time(self) -> bool:
+        """Whether the function is traced anew at each time."""
+        return self._tracer.needs_time
+
+    def guards(self, t: float) -> list[tuple[Node, bool]]:
+        """The folded tests of the time that lead to the graph `at` this one, and their outcomes."""
+        return [(fold(test, {}), held) for test, held in self._found(t)[0].trace.guards]
+
+    @property
     def precision(self) -> float:
         """The rounding error of the coarsest type that the function computes in."""
         types = {node.dtype for node in self._first.nodes if node.dtype.kind in "fc"}

@@ -1,6 +1,6 @@
 """The flows of one equation, which share its factorisations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import partial
 
@@ -37,6 +37,8 @@ class Dynamics:
             quotient = Quotient(matrices[0].A, self.unmass)
             matrices = (Matrix(quotient, quotient.dtype),)
         self.linear = LinearPart(matrices)
+        self.compiled: dict[Hashable, object] = {}
+        """The native code that has been made for it."""
 
     @cached_property
     def band(self) -> Band | None:

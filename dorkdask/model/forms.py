@@ -124,6 +124,20 @@ class OneMember:
 
         return call
 
+    def alone(self, function: Function, values: Values) -> Function:
+        """As `bound` for a single real member, on vectors, with as little around it as can be."""
+        layout, p = self.layout, self.parameters(self.drawn.seen(values), 0)
+        arrays, shape = [name for name, v in p.items() if np.ndim(v)], layout.fields[0].shape
+        plain = not layout.named and len(shape) == 1
+
+        def call(t: float, y: np.ndarray) -> np.ndarray:
+            fresh = Given(p, **{name: p[name].copy() for name in arrays}) if arrays else Given(p)
+            value = function(t, y.copy() if plain else layout.unpacked(y.copy()), fresh)
+            as_it_is = plain and type(value) is np.ndarray and value.shape == shape
+            return value if as_it_is else layout.packed(value, "rhs")
+
+        return call
+
     def trace_initial(self, function: Function, p: dict[str, Traced]) -> Node:
         return self.layout.packed_node(function(Given(p)), "initial")
 

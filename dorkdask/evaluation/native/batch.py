@@ -44,7 +44,11 @@ class Batch:
     """Operations between the buffers `inputs`, which are filled first, and `outputs`."""
 
     def __init__(
-        self, tile: Tile, inputs: Sequence[Buffer], ops: Sequence[Operation], outputs: Sequence[Buffer]
+        self,
+        tile: Tile,
+        inputs: Sequence[Buffer],
+        ops: Sequence[Operation],
+        outputs: Sequence[Buffer],
     ) -> None:
         # The rows of the header hold the tile's column and the blocks' width, the step from one
         # column to the next, and the address of each block.
@@ -54,7 +58,12 @@ class Batch:
             Op(
                 (_transfer, k < len(inputs)),
                 4 * rows,
-                *(tile.at(header), tile.at(header + 2 + k), tile.at(first, rows), rows * tile.stride),
+                *(
+                    tile.at(header),
+                    tile.at(header + 2 + k),
+                    tile.at(first, rows),
+                    rows * tile.stride,
+                ),
             )
             for k, (first, rows) in enumerate([*inputs, *outputs])
         ]
@@ -68,7 +77,9 @@ class Batch:
         lanes, width = self._lanes, max(members, self._lanes)
         given = [
             np.ascontiguousarray(np.broadcast_to(block, (rows, members)), float)
-            if block.shape != (rows, members) or block.dtype != float or not block.flags.c_contiguous
+            if block.shape != (rows, members)
+            or block.dtype != float
+            or not block.flags.c_contiguous
             else block
             for block, (_, rows) in zip(blocks, self._inputs, strict=True)
         ]
@@ -76,7 +87,9 @@ class Batch:
             given = [block.take(np.arange(lanes), 1, mode="clip") for block in given]
         results = [np.empty((rows, width)) for _, rows in self._outputs]
         tiles = self.machine.tiles(members) if tiles is None else tiles
-        header = tiles[:, self._header : self._header + 2 + len(given) + len(results)].view(np.int64)
+        header = tiles[:, self._header : self._header + 2 + len(given) + len(results)].view(
+            np.int64
+        )
         header[:, 0, 0], header[:, 0, 1] = 8 * lanes * np.arange(len(tiles)), 8 * width
         header[:, 1:, 0] = [8 * lanes * len(tiles), *map(word, given), *map(word, results)]
         rounds = int(WORK_BETWEEN_SIGNALS / (self.machine.cost * lanes * len(tiles))) + 1
@@ -111,10 +124,15 @@ class NativeKernel:
         kept: list[np.ndarray] = []
 
         def evaluate(inputs: Inputs) -> list[np.ndarray]:
-            blocks = [fixed[name] if name in fixed else as_real(inputs[name]) for name in self._names]
+            blocks = [
+                fixed[name] if name in fixed else as_real(inputs[name]) for name in self._names
+            ]
             members = max((block.shape[1] for block in blocks), default=1)
             kept[:] = kept or [self.batch.machine.tiles(members)]
             pairs = zip(self.batch(blocks, members, kept[0]), self._outputs, strict=True)
-            return [as_complex(A, node.size).astype(widened(node.dtype), copy=False) for A, node in pairs]
+            return [
+                as_complex(A, node.size).astype(widened(node.dtype), copy=False)
+                for A, node in pairs
+            ]
 
         return evaluate

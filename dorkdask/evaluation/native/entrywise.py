@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from ...graph.affine import converted
-from ...graph.nodes import Apply, Call, Constant
+from ...graph.nodes import Apply, Call, Constant, Node
 from . import functions
 from .ir import FLAG, REAL, Value
 
@@ -23,7 +23,9 @@ def _llvm(name: str) -> Rule:
 def _extreme(beats: Rule, skips_nan: bool) -> Rule:
     def rule(a: Value, b: Value) -> Value:
         where = a.function.where
-        return where((b if skips_nan else a).differs(b if skips_nan else a), a, where(beats(a, b), a, b))
+        return where(
+            (b if skips_nan else a).differs(b if skips_nan else a), a, where(beats(a, b), a, b)
+        )
 
     return rule
 
@@ -84,8 +86,8 @@ _ARITHMETIC: dict[Hashable, Rule] = {
     np.radians: lambda x: x * (np.pi / 180),
     np.heaviside: _heaviside,
     **{f: _llvm(f.__name__) for f in (np.sqrt, np.floor, np.ceil, np.trunc, np.rint, np.copysign)},
-    **functions.FUNCTIONS,
 }
+_ARITHMETIC.update(functions.FUNCTIONS.items())
 
 _LOGICAL: dict[Hashable, Rule] = {
     np.logical_and: operator.and_,
@@ -103,7 +105,13 @@ _ON_BOOLEANS: dict[Hashable, Hashable] = {
     np.multiply: np.logical_and,
 }
 
-_COSTS: dict[Hashable, int] = {np.divide: 9, np.reciprocal: 9, np.sqrt: 17, **functions.COSTS}
+_COSTS: dict[Hashable, int] = {np.divide: 9, np.reciprocal: 9, np.sqrt: 17}
+_COSTS.update(functions.COSTS.items())
+
+
+def number_in(node: Node) -> complex:
+    """The one number of a constant, or else NaN."""
+    return node.values[0].item() if isinstance(node, Constant) and node.size == 1 else np.nan
 
 
 def rule_for(node: Apply) -> tuple[Hashable, int] | None:
@@ -121,12 +129,12 @@ def rule_for(node: Apply) -> tuple[Hashable, int] | None:
         return None
     if node.dtype.kind == "b" and function in _ON_BOOLEANS:
         return _ON_BOOLEANS[function], count
-    exponent = node.inputs[-1]
-    if function is np.power and node.dtype.kind == "f" and isinstance(exponent, Constant):
-        if exponent.size == 1 and (number := float(exponent.values[0])) in _POWERS:
-            return number, 1
+    if function is np.power and node.dtype.kind == "f" and number_in(node.inputs[1]) in _POWERS:
+        return float(number_in(node.inputs[1]).real), 1
     known = function in _EXACT or function in _LOGICAL
-    return (function, count) if known or (function in _ARITHMETIC and node.dtype.kind == "f") else None
+    return (
+        (function, count) if known or (function in _ARITHMETIC and node.dtype.kind == "f") else None
+    )
 
 
 def written(key: Hashable, *values: Value) -> Value:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cache
 
+from ... import config
 from .ir import Function, Value
 
 Recipe = tuple[Callable[..., Value | None], *tuple[Hashable, ...]]
@@ -13,6 +14,10 @@ Recipe = tuple[Callable[..., Value | None], *tuple[Hashable, ...]]
 
 _KEPT = 512
 """Routines in the cache. One takes a few kB, and a model has a dozen."""
+
+
+class NotCompiled(Exception):
+    """Says why some work is left to NumPy."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,22 @@ class Routine:
 
 _cache = OrderedDict[tuple[Target, int, Recipe], Routine]()
 _mutex = threading.Lock()
+
+
+def obstacle() -> str:
+    """Why this process runs no native code, if it does not."""
+    if not config.flag("native"):
+        return "dorkdask.native is off in Dask's configuration"
+    return _failure()
+
+
+@cache
+def _failure() -> str:
+    try:
+        host()
+    except Exception as error:  # no library, no back end for the CPU, or no executable memory
+        return f"LLVM cannot run here ({type(error).__name__}: {error})"
+    return ""
 
 
 @cache

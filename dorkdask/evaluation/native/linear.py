@@ -24,7 +24,10 @@ def _combine(f: Function) -> None:
     with f.loop(0, size, BLOCK * stride) as i:
         sums, here = _zeros(f, BLOCK), f.workspace + i
         with f.loop(start, end, 24, *sums) as term:
-            source, weight = here + f.load(term, INTEGER), f.muladd(f.load(term + 16), dt, f.load(term + 8))
+            source, weight = (
+                here + f.load(term, INTEGER),
+                f.muladd(f.load(term + 16), dt, f.load(term + 8)),
+            )
             for k, total in enumerate(sums):
                 total.value = f.muladd(weight, f.load(source + k * stride, wide=True), total.value)
         for k, total in enumerate(sums):

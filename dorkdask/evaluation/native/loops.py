@@ -50,7 +50,7 @@ def _loop(f: Function, form: Form) -> None:
 
 
 class Loop:
-    """Computes the rows `targets` of a buffer. Each method adds an instruction, and gives its place."""
+    """Computes the rows `targets` of a buffer. Methods add an instruction, and give its place."""
 
     def __init__(self, tile: Tile, targets: np.ndarray) -> None:
         self._tile, self._targets = tile, targets
@@ -96,7 +96,11 @@ class Loop:
                 return x if weights[0] > 0 else self.apply(np.negative, x)
             return self.apply(np.add if weights[0] > 0 else np.subtract, total, x)
         factor, self._cost = self.numbers(weights), self._cost + 1
-        return self._add(np.multiply, factor, x) if total is None else self._add(_MULADD, factor, x, total)
+        return (
+            self._add(np.multiply, factor, x)
+            if total is None
+            else self._add(_MULADD, factor, x, total)
+        )
 
     def finish(self, result: int) -> None:
         """Say which instruction gives the result, and make the table of runs."""

@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse
 
 from ...graph.affine import as_matrix
-from ...graph.nodes import Combination, Constant, Input, Node, ordered
+from ...graph.nodes import Combination, Constant, Input, Node, Weight, ordered
 from . import linear
 from .loops import Loop
 from .machine import MINUS_ONE, ONE, ZERO, Callback, Operation, Tile
-from .real_graph import Entrywise, External, RunningSum, summed
+from .real_graph import Entrywise, External, RunningSum
 
 _WIDEST = 9
 """A row of a sparse weight with more entries is a loop of its own, and is not written out."""
@@ -26,7 +26,7 @@ _WIDEST = 9
 # compiling, which grows faster than a routine's length.
 _MOST_LOOPS, _MOST_FUSED = 8, 80
 
-INSTRUCTIONS = 6
+INSTRUCTIONS = 16
 """For each member, in the time that NumPy takes to add two entries."""
 
 _CALL = 500
@@ -73,16 +73,20 @@ def _slots(weight: float | scipy.sparse.csr_array, source: Node) -> list[_Slot]:
     return slots
 
 
+def _is_wide(weight: Weight) -> bool:
+    return isinstance(weight, scipy.sparse.csr_array) and np.diff(weight.indptr).max() > _WIDEST
+
+
 def _sum(node: Combination, inputs: Sequence[Node]) -> Node:
     """Wide weights go into one product, and the others are written out."""
     slots, wide = list[_Slot](), list[tuple]()
     for weight, source in zip(node.weights, inputs, strict=True):
         if isinstance(weight, np.ndarray) and weight.shape[1] == 1 and len(node.weights) == 1:
             slots.append(_Slot(source, np.zeros(node.size, int), weight[:, 0]))
-        elif isinstance(weight, np.ndarray) or (np.ndim(weight) and np.diff(weight.indptr).max() > _WIDEST):  # type: ignore[union-attr]
+        elif isinstance(weight, np.ndarray) or _is_wide(weight):
             wide.append((weight, source))
         else:
-            slots += _slots(weight, source)  # type: ignore[arg-type]
+            slots += _slots(weight, source)
     offset, products = node.offset, list[Node]()
     for dense in (True, False):
         if pairs := [pair for pair in wide if isinstance(pair[0], np.ndarray) == dense]:
@@ -96,7 +100,10 @@ def _sum(node: Combination, inputs: Sequence[Node]) -> Node:
     slots += [slot for product in products for slot in _slots(1.0, product)]
     if len(slots) > _MOST_FUSED:
         matrices = [scipy.sparse.csr_array(as_matrix(weight, node.size)) for weight in node.weights]
-        slots, offset = _slots(1.0, _Product(scipy.sparse.hstack(matrices, "csr"), inputs)), node.offset
+        slots, offset = (
+            _slots(1.0, _Product(scipy.sparse.hstack(matrices, "csr"), inputs)),
+            node.offset,
+        )
     return _Sum(slots, offset, node.size)
 
 
@@ -143,10 +150,14 @@ def _stored(outputs: Sequence[Node]) -> dict[Node, _Stored]:
         asked, loops = wanted.pop(node, {}), isinstance(node, _Sum | Entrywise)
         if isinstance(node, Constant) and node not in whole:
             continue
-        if not (loops and node not in whole and node not in outputs and _fuses(node, asked, stored)):
+        if not (
+            loops and node not in whole and node not in outputs and _fuses(node, asked, stored)
+        ):
             for reader, _ in asked:
                 stored[reader].reads.add(node)
-            stored[node] = _Stored(np.zeros(node.size, int), reads=set() if loops else {*node.inputs})
+            stored[node] = _Stored(
+                np.zeros(node.size, int), reads=set() if loops else {*node.inputs}
+            )
             asked = {(node, b""): np.arange(node.size)}
         for (reader, _), rows in asked.items() if loops else ():
             for source, needed in _onward(node, rows):
@@ -155,7 +166,9 @@ def _stored(outputs: Sequence[Node]) -> dict[Node, _Stored]:
     return dict(reversed(stored.items()))
 
 
-def _fuses(node: Node, asked: Mapping[tuple[Node, bytes], np.ndarray], stored: dict[Node, _Stored]) -> bool:
+def _fuses(
+    node: Node, asked: Mapping[tuple[Node, bytes], np.ndarray], stored: dict[Node, _Stored]
+) -> bool:
     """Whether a node goes into the loops of its readers, which are then cut where it is absent."""
     work = sum(np.count_nonzero(rows >= 0) for rows in asked.values())
     free = isinstance(node, _Sum) and node.only_picks and len(node.slots) == 1 and len(asked) <= 16
@@ -207,16 +220,25 @@ class Lowered:
     def _writer(self, node: Node, labels: np.ndarray) -> Writer:
         tile, sources = self._tile, [self._buffers.get(source, 0) for source in node.inputs]
         if isinstance(node, _Product):
-            columns = [np.arange(at, at + s.size) for at, s in zip(sources, node.inputs, strict=True)]
+            columns = [
+                np.arange(at, at + s.size) for at, s in zip(sources, node.inputs, strict=True)
+            ]
             rows = np.concatenate([*columns, [ONE]])[: node.matrix.shape[1]]
-            product = linear.dense_product if isinstance(node.matrix, np.ndarray) else linear.sparse_product
-            return lambda buffer: [product(tile, buffer, node.matrix, rows)]  # type: ignore[arg-type]
+            product = (
+                linear.dense_product
+                if isinstance(node.matrix, np.ndarray)
+                else linear.sparse_product
+            )
+            return lambda buffer: [product(tile, buffer, node.matrix, rows)]
         if isinstance(node, RunningSum):
             turns = np.flatnonzero(node.before >= 0)
             products = turns, np.full(len(turns), MINUS_ONE), node.before[turns]
             unscaled = np.full(node.size, linear.UNSCALED)
             sums = linear.Elimination(tile, np.arange(node.size), unscaled, *products)
-            return lambda buffer: [linear.copy(tile, buffer, sources[0], node.size), sums.on(buffer, 0)]
+            return lambda buffer: [
+                linear.copy(tile, buffer, sources[0], node.size),
+                sums.on(buffer, 0),
+            ]
         if isinstance(node, External):
             cost = _CALL + INSTRUCTIONS * (node.cost + 2 * node.size)
             return lambda buffer: [Callback(partial(_call, node, sources, buffer), cost)]
@@ -261,4 +283,6 @@ def _call(node: External, sources: Sequence[int], target: int, tiles: np.ndarray
         for at, source in zip(sources, node.inputs, strict=True)
     ]
     value = np.broadcast_to(node.function(*blocks), (node.size, count * lanes))
-    tiles[:, target : target + node.size] = value.reshape(node.size, count, lanes).transpose(1, 0, 2)
+    tiles[:, target : target + node.size] = value.reshape(node.size, count, lanes).transpose(
+        1, 0, 2
+    )

@@ -75,7 +75,9 @@ def word(value: float | np.ndarray) -> int:
     if isinstance(value, np.ndarray):
         assert value.flags.c_contiguous and value.itemsize == 8
         return value.__array_interface__["data"][0]
-    return struct.unpack("q", struct.pack("d", value))[0] if isinstance(value, float) else int(value)
+    return (
+        struct.unpack("q", struct.pack("d", value))[0] if isinstance(value, float) else int(value)
+    )
 
 
 def padded(rows: int) -> int:
@@ -84,7 +86,7 @@ def padded(rows: int) -> int:
 
 
 class Tile:
-    """The plan of a tile, whose buffers are known by their first rows.
+    """The plan of a tile, whose buffers are known by their first rows. Raises `NotCompiled`.
 
     Parameters
     ----------
@@ -93,6 +95,8 @@ class Tile:
     """
 
     def __init__(self, registers: int = 2) -> None:
+        if obstacle := jit.obstacle():
+            raise jit.NotCompiled(obstacle)
         self.target = jit.host()
         self.lanes = registers * self.target.width
         self.stride, self.rows = 8 * self.lanes, BLOCK
@@ -164,7 +168,9 @@ class Machine:
         self._parts: list[np.ndarray | Callback] = []
         flat = _flattened(ops) if self.calls_back else ops
         for native, group in groupby(flat, lambda op: not isinstance(op, Callback)):
-            self._parts += [self._table(list(group))] if native else group  # type: ignore[arg-type]
+            own = list(group)
+            callbacks = [op for op in own if isinstance(op, Callback)]
+            self._parts += [self._table(own)] if native else callbacks
 
     def _table(self, ops: Sequence[Operation]) -> np.ndarray:
         linked = [self._link(op) if isinstance(op, Nested) else op for op in ops]
@@ -193,7 +199,9 @@ class Machine:
         """Go through the list up to `rounds` times, while the last operation answers nonzero."""
         assert tiles.shape[1:] == (self.tile.rows, self.tile.lanes) and tiles.dtype == float
         address, busy = word(tiles), False
-        arguments = np.array([0, 0, tiles.nbytes, tiles.strides[0], 1 if self.calls_back else rounds])
+        arguments = np.array(
+            [0, 0, tiles.nbytes, tiles.strides[0], 1 if self.calls_back else rounds]
+        )
         at = word(arguments)
         for _ in range(rounds if self.calls_back else 1):
             for part in self._parts:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ...graph.affine import converted
+from ...graph.interpreter import widened
 from ...graph.nodes import (
     MEMBER,
     STATE,
@@ -24,9 +25,9 @@ from ...graph.nodes import (
     Weight,
     ordered,
 )
-from ...graph.interpreter import widened
 from ..sketch import as_complex, as_real
-from .entrywise import rule_for
+from .entrywise import number_in, rule_for
+from .jit import NotCompiled
 
 REAL = np.dtype(float)
 
@@ -37,10 +38,6 @@ _MAY_OVERFLOW = (np.multiply, np.power, np.left_shift, np.square)
 
 Parts = tuple[Node, ...]
 """A real node, or the real and the imaginary part of a complex one."""
-
-
-class NotCompiled(Exception):
-    """Says why a graph is left to NumPy."""
 
 
 class Entrywise(Node):
@@ -62,7 +59,9 @@ class RunningSum(Node):
 class External(Node):
     """A NumPy function of blocks, which have a column for each member."""
 
-    def __init__(self, function: Callable[..., np.ndarray], inputs: Sequence[Node], size: int, cost: float):
+    def __init__(
+        self, function: Callable[..., np.ndarray], inputs: Sequence[Node], size: int, cost: float
+    ):
         super().__init__(size, REAL, inputs)
         self.function, self.cost = function, cost
 
@@ -72,11 +71,15 @@ def real_size(node: Node) -> int:
     return node.size * (2 if node.dtype.kind == "c" else 1)
 
 
-def picking(rows: np.ndarray, size: int, weights: np.ndarray | float = 1.0) -> scipy.sparse.csr_array:
+def picking(
+    rows: np.ndarray, size: int, weights: np.ndarray | float = 1.0
+) -> scipy.sparse.csr_array:
     """The matrix that picks these rows of a vector, and gives zero for a negative one."""
     used = rows >= 0
     values = np.broadcast_to(weights, rows.shape)[used].astype(float)
-    return scipy.sparse.csr_array((values, rows[used], np.append(0, used.cumsum())), (len(rows), size))
+    return scipy.sparse.csr_array(
+        (values, rows[used], np.append(0, used.cumsum())), (len(rows), size)
+    )
 
 
 def summed(size: int, *terms: tuple[Weight, Node], offset: np.ndarray | None = None) -> Node:
@@ -143,11 +146,13 @@ def _combination(node: Combination, *inputs: Parts) -> Parts:
             if scipy.sparse.issparse(own):
                 own = scipy.sparse.csr_array(own, copy=True)
                 own.eliminate_zeros()
-            if own.nnz if scipy.sparse.issparse(own) else np.any(own):
+            if np.any(own.data if isinstance(own, scipy.sparse.csr_array) else own):
                 for k, part in enumerate(parts):
                     sides[(j + k) % 2].append((-own if j + k == 2 else own, part))
     offsets = (None, None) if offset is None else (offset.real, offset.imag)
-    return tuple(summed(node.size, *terms, offset=o) for terms, o in zip(sides, offsets, strict=True))
+    return tuple(
+        summed(node.size, *terms, offset=o) for terms, o in zip(sides, offsets, strict=True)
+    )
 
 
 def _mapped(node: Mapped, parts: Parts) -> Parts:
@@ -157,7 +162,9 @@ def _mapped(node: Mapped, parts: Parts) -> Parts:
     if function is np.cumsum and options.keys() == {"axis"} and node.dtype == node.inputs[0].dtype:
         index = np.arange(node.size).reshape(node.map.shape)  # type: ignore[attr-defined]
         before = np.roll(index, 1, options["axis"])
-        return tuple(RunningSum(part, np.where(before < index, before, -1).ravel()) for part in parts)
+        return tuple(
+            RunningSum(part, np.where(before < index, before, -1).ravel()) for part in parts
+        )
     return _external(node, node.map, [parts], node.map.cost)
 
 
@@ -195,19 +202,24 @@ def _of_complex(node: Apply, inputs: Sequence[Parts]) -> Parts | None:
     if function is np.exp:
         size = Entrywise(np.exp, first[0])
         return _times((size,), (Entrywise(np.cos, first[1]), Entrywise(np.sin, first[1])))
-    if function is np.where and len(first) == 1 and {s.size for s in node.inputs[:1]} == {node.size}:
+    if (
+        function is np.where
+        and len(first) == 1
+        and {s.size for s in node.inputs[:1]} == {node.size}
+    ):
         a, b = ((*parts, zero)[:2] for parts in inputs[1:])
         return tuple(Entrywise(np.where, first[0], *pair) for pair in zip(a, b, strict=True))
     if isinstance(function, Call) and function.func is converted and len(first) == 1:
         return first[0], summed(node.size)
-    exponent = node.inputs[-1]
-    squared = function is np.power and isinstance(exponent, Constant) and exponent.size == 1
-    if function is np.square or (squared and exponent.values[0] == 2 and len(first) == 2):  # type: ignore[attr-defined]
+    squared = function is np.power and number_in(node.inputs[1]) == 2 and len(first) == 2
+    if function is np.square or squared:
         return _times(first, first)
     return None
 
 
-def _external(node: Node, function: Callable[..., np.ndarray], inputs: Sequence[Parts], cost: float) -> Parts:
+def _external(
+    node: Node, function: Callable[..., np.ndarray], inputs: Sequence[Parts], cost: float
+) -> Parts:
     sources = [stacked(parts) for parts in inputs]
     call = partial(_called, node, function)
     return _halves(External(call, sources, real_size(node), cost), node)

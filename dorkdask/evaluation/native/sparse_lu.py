@@ -51,7 +51,9 @@ class SparseLU:
         self._sorted, self._size = np.argsort(self._keys), size
 
         a = np.repeat(np.arange(below.nnz), counts[k])
-        b = np.arange(len(a)) - np.repeat(np.cumsum(counts[k]) - counts[k] - below.indptr[k], counts[k])
+        b = np.arange(len(a)) - np.repeat(
+            np.cumsum(counts[k]) - counts[k] - below.indptr[k], counts[k]
+        )
         turns = self.places(order[i[a]], order[i[b]])
         by_turn = np.argsort(turns, kind="stable")
         products = turns[by_turn], lower[a][by_turn], upper[b][by_turn]
@@ -96,7 +98,9 @@ def _filled(pattern: scipy.sparse.csr_array) -> tuple[np.ndarray, scipy.sparse.c
 
     They are those of a nearly singular Laplacian, in which nothing cancels.
     """
-    links = scipy.sparse.csr_array((np.ones(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape)
+    links = scipy.sparse.csr_array(
+        (np.ones(pattern.nnz), pattern.indices, pattern.indptr), pattern.shape
+    )
     links = links + links.T
     laplacian = scipy.sparse.diags_array(links.sum(axis=1) + 1e-9) - links
     options = {"SymmetricMode": True, "Equil": False}

@@ -27,6 +27,7 @@ REASONS = {
     "imex": "IMEX(4), which is implicit in the stiff linear terms",
     "chebyshev": "Chebyshev(), a stabilised explicit scheme, for stiff diffusion",
     "rosenbrock": "Rosenbrock(), which is implicit in each member's own stiff terms",
+    "lsoda": "SciPy's LSODA, which calls a stiff model least often",
 }
 
 

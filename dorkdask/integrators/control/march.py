@@ -39,11 +39,16 @@ class NotFinite(BlowUpError):
 class Collapse(BlowUpError):
     """No step is short enough at time `t`, for `member`, if that is known."""
 
-    NO_SLOPE = "has no finite slope"
+    NO_SLOPE, UNBOUNDED = "has no finite slope", "changes without limit"
 
     def __init__(self, t: float, member: int | None, cause: str) -> None:
         super().__init__(t, member, cause)
         self.t, self.member, self.cause = t, member, cause
+
+    @staticmethod
+    def too_many(dt: float) -> str:
+        """The cause, if steps can be taken but will never reach the end."""
+        return f"needs steps of {dt:.1e}, and too many"
 
 
 class March(Generic[S]):
@@ -136,7 +141,7 @@ class March(Generic[S]):
             self.on_rejection()
             pace.dt, rejected = dt * max(min(growth, 0.75), 0.1), True
             if pace.dt < max(8 * math.ulp(pace.t), 1e-20 * (end - start)):
-                cause = Collapse.NO_SLOPE if ratio == math.inf else "changes without limit"
+                cause = Collapse.NO_SLOPE if ratio == math.inf else Collapse.UNBOUNDED
                 raise Collapse(pace.t, self._member(column), cause)
         wanted = dt * min(growth, 1 if rejected else 5)
         # A step that was cut short to land says little about the next.
@@ -229,9 +234,7 @@ class March(Generic[S]):
         gained, pace.milestone = pace.t - pace.milestone, pace.t
         slow = gained * MOST_STEPS < 1000 * (end - pace.t) and gained < 500 * self.timing.longest
         if slow and pace.steps > 2000:
-            raise Collapse(
-                pace.t, self._member(column), f"needs steps of {gained / 1000:.1e}, and too many"
-            )
+            raise Collapse(pace.t, self._member(column), Collapse.too_many(gained / 1000))
 
 
 def _landing(dt: float, remaining: float) -> float:

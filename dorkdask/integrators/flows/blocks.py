@@ -146,16 +146,21 @@ class BlockFlow(Flow):
         change = change if self._unmass is None else self._unmass.act(change, False)
         return np.nan_to_num(abs(change[:, :4] / nudge).max(axis=1), posinf=0)
 
-    def rounding(self, t: float, X: np.ndarray) -> np.ndarray:
-        """For each field that is zero, the norm that rounding alone gives its slope."""
+    def rounding(self, t: float, X: np.ndarray, each: bool = False) -> np.ndarray:
+        """For each field that is zero, the norm that rounding alone gives its slope.
+
+        With `each` there is a column for each member, and otherwise the field must be zero in all.
+        """
         assert self.meter is not None
-        empty = np.count_nonzero(self.meter.norms(X), axis=1) == 0
+        empty = self.meter.norms(X) == 0
+        empty = empty if each else empty.all(axis=1)
         if not empty.any() or empty.all():
-            return np.zeros(len(empty))
+            return np.zeros(empty.shape)
         rows = self.meter.rows
         jitter = 1 + 1e-15 * rows.own(np.random.default_rng(0).standard_normal((rows.total, 1)))
         slopes = [Flow.derivative(self, t, Y) for Y in (X, X * jitter)]
-        return empty * np.nan_to_num(self.meter.norms(slopes[1] - slopes[0]).max(axis=1))
+        norms = self.meter.norms(slopes[1] - slopes[0])
+        return empty * np.nan_to_num(norms if each else norms.max(axis=1))
 
     def sizes(self, X: Slope) -> np.ndarray:
         """The norm of each field and member. The columns of a `Problem` count as one."""

@@ -112,9 +112,10 @@ class LinearPart:
 
     def _once(self, key: tuple, make: Callable[[], Any]) -> Any:
         """What was made for this key, if it is among those that were used last."""
-        made = self._made[key] = self._made.pop(key) if key in self._made else make()
-        if len(self._made) > self._room:
-            del self._made[next(iter(self._made))]
+        made = self._made.pop(key, None)  # in one call each, because threads share this
+        made = self._made[key] = make() if made is None else made
+        for oldest in list(self._made)[: -self._room] if len(self._made) > self._room else ():
+            self._made.pop(oldest, None)
         return made
 
     @property
