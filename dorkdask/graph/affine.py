@@ -113,10 +113,6 @@ def _sum(a: Weight, b: Weight, size: int) -> Weight:
     return a + b if np.ndim(a) == np.ndim(b) else as_matrix(a, size) + as_matrix(b, size)
 
 
-def _converted(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    return converted(values, dtype)
-
-
 class Builder:
     """Makes nodes, and hands out the same one when it is asked for the same thing again."""
 
@@ -135,7 +131,7 @@ class Builder:
         node = self._combination(a)
         if dtype is None or node.dtype == widened(dtype):
             return node
-        return self.apply(Call(_converted, widened(dtype)), [node], dtype)
+        return self.apply(Call(converted, widened(dtype)), [node], dtype)
 
     def whole(self, a: Affine) -> Node:
         """A node for the sum, of its full size and of a floating type."""

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from ...graph.affine import converted
+from ...graph.interpreter import converted
 from ...graph.nodes import Apply, Call, Constant, Node
 from . import functions
 from .ir import FLAG, REAL, Value

@@ -10,8 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 
-from ...graph.affine import converted
-from ...graph.interpreter import widened
+from ...graph.interpreter import converted, widened
 from ...graph.nodes import (
     MEMBER,
     STATE,
@@ -229,7 +228,7 @@ def _called(node: Node, function: Callable[..., np.ndarray], *blocks: np.ndarray
     typed = [
         source.values[:, None]
         if isinstance(source, Constant)
-        else as_complex(block, source.size).astype(widened(source.dtype), copy=False)
+        else converted(as_complex(block, source.size), widened(source.dtype))
         for block, source in zip(blocks, node.inputs, strict=True)
     ]
     value = np.asarray(function(*typed)).astype(widened(node.dtype), copy=False)

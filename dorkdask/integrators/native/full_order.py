@@ -22,7 +22,7 @@ from ...evaluation.native.real_graph import (
     summed,
 )
 from ...evaluation.native.sparse_lu import SparseLU, TooDense
-from ...graph.events.jumps import STEPS
+from ...graph.events.jumps import STEPS, plain
 from ...graph.nodes import MEMBER, STATE, Apply, Combination, Constant, Input, Node, ordered
 from .plan import Instruction, Kind, Plan
 
@@ -254,10 +254,9 @@ def _mark(graph: Node) -> list[Node]:
     """A random sum of the graph's tests and stairs, if a member passes any at a time of its own."""
     terms = list[tuple[csr_array, Node]]()
     for node in ordered([graph]):
-        function = getattr(node, "function", None)
         own = node.varies & MEMBER and node.varies != MEMBER
-        if isinstance(node, Apply) and own and getattr(function, "func", function) in STEPS:
-            if function in (np.remainder, np.fmod):
+        if isinstance(node, Apply) and own and plain(node) in STEPS:
+            if node.function in (np.remainder, np.fmod):
                 node = Apply(np.floor_divide, node.inputs, node.dtype)
             terms.append(
                 (csr_array(np.random.default_rng(len(terms)).uniform(1, 2, (1, node.size))), node)
