@@ -140,7 +140,7 @@ def rule_for(node: Apply) -> tuple[Hashable, int] | None:
 def written(key: Hashable, *values: Value) -> Value:
     """The code of a rule. Tests give flags, and anything else real numbers."""
     if key is bool:
-        return values[0].to(FLAG)
+        return values[0] if values[0].kind == FLAG else ~(abs(values[0]) <= 0.5)  # rounded first
     if key in _LOGICAL:
         return _LOGICAL[key](*(value.to(FLAG) for value in values))
     if key is np.where:
