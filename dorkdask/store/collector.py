@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from .. import tall
 from ..tall import Tall
 from .factors import stored
-from .schema import Coordinates, Schema, as_variables, sealed
+from .guard import sealed
+from .schema import Coordinates, Schema, as_variables
 
 
 class Collector:

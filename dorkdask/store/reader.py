@@ -15,10 +15,11 @@ from xarray.core import indexing
 from ..errors import StoreError
 from .chunks import Grid, covering
 from .claim import Opened, existing
+from .guard import sealed
 from .labels import is_long
 from .place import Place
 from .root import NUMBERED, PRIVATE, Root, check_format, damaged, large_variables
-from .schema import IN_UNITS, sealed
+from .schema import IN_UNITS
 
 
 def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:

@@ -17,9 +17,6 @@ from ..tall import Tall
 Coordinates = Mapping[str, object] | Mapping[Hashable, object]
 """What `xarray.Dataset` takes as ``coords``. Those along the columns may be lazy, or a range."""
 
-SEAL = {"source": "dorkdask"}
-"""An encoding that no writer uses. By its loss the accessor sees that xarray has computed."""
-
 _CHUNK_BYTES, _MODES_IN_CHUNK = 2**23, 8
 
 # A field may inherit these from a file. Readers would apply them to values that are not packed.
@@ -45,17 +42,6 @@ _LONG_NAMES = {
 def _versions() -> str:
     packages = ("dorkdask", "dask", "distributed", "numpy", "scipy", "xarray", "zarr")
     return json.dumps({package: version(package) for package in packages})
-
-
-def sealed(ds: xr.Dataset) -> xr.Dataset:
-    """The dataset with no encoding but `SEAL`, which its factors have."""
-    ds = ds.drop_encoding()
-    for variable in ds.variables.values() if "coefficients" in ds else ():
-        if "mode" in variable.dims:
-            variable.encoding = dict(SEAL)
-    if "n_modes" in ds:
-        ds.variables["n_modes"].encoding = dict(SEAL)
-    return ds
 
 
 def as_variables(coords: Coordinates) -> dict[Hashable, xr.Variable]:

@@ -86,7 +86,7 @@ def test_a_store_goes_through_netcdf_and_back(stores, name, tmp_path):
     ds = dk.open_trajectory(stores / name)
     ds.to_netcdf(tmp_path / "run.nc")
     with xr.open_dataset(tmp_path / "run.nc") as back:
-        xr.testing.assert_identical(back, ds)
+        assert back.identical(ds)
         assert_same(back.dork.std(), dense(ds).std("member"))
 
 

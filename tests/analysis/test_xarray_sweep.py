@@ -1,10 +1,16 @@
-"""Whatever xarray does to a low-rank dataset, the accessor gives the field's answer or refuses."""
+"""Whatever xarray does to a low-rank dataset, the accessor gives the field's answer or refuses.
+
+Of a store that xarray opened, it may warn instead.
+"""
 
 import operator
 import pickle
 import re
+import subprocess
+import sys
 import warnings
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -32,7 +38,8 @@ LEAVE_THE_DATASET = ("to_", "from_", "dump_", "load_", "info", "plot", "close", 
 
 
 def is_grouping(result):
-    return type(result).__module__.startswith("xarray") and hasattr(result, "mean")
+    is_of_xarray = any(kind.__module__.startswith("xarray") for kind in type(result).__mro__)
+    return is_of_xarray and hasattr(result, "mean")
 
 
 def outcomes(call, ds, field, other=None, theirs=None):
@@ -53,13 +60,20 @@ def outcomes(call, ds, field, other=None, theirs=None):
 
 
 def verdict(got, want):
-    try:
-        result = got.dork.field().compute()
-    except dk.DorkError:
-        return "refused"
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            result = got.dork.field().compute()
+        except dk.DorkError:
+            return "refused"
+    found = compared(result, want)
+    doubted = any(one.category is dk.DorkWarning for one in caught)
+    return f"{found}, with a warning" if doubted and type(got) is xr.Dataset else found
+
+
+def compared(result, want):
     result = result if isinstance(result, xr.Dataset) else result.to_dataset()
     for name in set(result) & set(want):
-        ours, right = result[name].variable, want[name].variable
+        ours, right = 1 * result[name].variable, want[name].variable
         if not set(ours.dims) <= set(right.dims) and not set(right.dims) <= set(ours.dims):
             return "wrong"
         size = 1e-6 * np.nanmax(np.abs(right.values.astype(float)), initial=0)
@@ -154,7 +168,48 @@ def test_what_is_linear_in_one_factor_is_allowed(runs):
         *("ds.weighted(1 + ds.x).mean('x')", "ds.weighted(ds.rate).mean('member')"),
         "xr.concat([ds.isel(member=[0]), ds.isel(member=[3])], 'member', data_vars='minimal')",
     ]
-    assert judged(calls, runs) == dict.fromkeys(calls, "right")
+    allowed = ("right", "right, with a warning") if type(runs[0]) is xr.Dataset else ("right",)
+    verdicts = judged(calls, runs)
+    assert [call for call in calls if verdicts[call] not in allowed] == []
+
+
+@pytest.mark.parametrize("load", [False, True])
+def test_a_store_that_xarray_opened_warns_of_all_but_selections(tmp_path, load):
+    _, u = decomposed(0, tmp_path / "a.zarr")
+    ds = xr.open_zarr(tmp_path / "a.zarr")
+    selections = ["ds", "ds.isel(time=-1, x=[4, 0, 0])", "ds.sortby('rate').transpose().chunk()"]
+    selections += ["ds.shift(x=1)", "ds.sel(member=slice(1, 3)).compute()"]
+    linear = ["ds.mean('x')", "ds.fillna(0)", "ds.diff('x')", "ds.weighted(1 + ds.x).mean('x')"]
+    others = ["2 * ds", "ds.max('x')", "ds.rolling(x=2).max()", "ds.shift(x=1, fill_value=1)"]
+    others += ["ds.head(2)", "ds.__imul__(2)", "ds.reindex(member=[0, 9], fill_value=1)"]
+    others += ["abs(ds).drop_encoding()", "ds.interp(time=[0.05])"]
+    verdicts = judged(selections + linear + others, (ds.load() if load else ds, u))
+    assert {verdicts[call] for call in selections} == {"right"}
+    assert {verdicts[call] for call in linear} == {"right, with a warning"}
+    assert {verdicts[call] for call in others} <= {"refused", "wrong, with a warning"}
+    ds["modes"] -= 273
+    with pytest.warns(dk.DorkWarning, match="open_trajectory"):
+        ds.dork.mean().compute()
+
+
+def test_a_result_still_guards_itself_after_a_journey():
+    ds, _ = solved(0)
+    for moved in (
+        pickle.loads(pickle.dumps(ds)),
+        dask.compute(ds.chunk())[0],
+        ds.fillna(0).rolling(x=2).mean().astype("float32"),
+        ds.dork.rescale(2).dork.difference(ds),
+        named()[0].dork["T"],
+    ):
+        with pytest.raises(dk.DorkValueError, match=r"ds\.max"):
+            moved.max("x").dork.mean()
+
+
+def test_what_holds_no_factors_is_a_dataset_of_xarrays_own():
+    ds, _ = named()
+    for result in (ds.dork.field(), ds.dork.std(), ds.dork.eofs(), ds.dork.error(ds)):
+        assert type(result) is xr.Dataset
+    assert type(ds.coords.to_dataset()) is type(ds[["measured_error"]]) is xr.Dataset
 
 
 def test_what_climate_users_do_along_time_and_over_areas():
@@ -205,6 +260,7 @@ def test_a_refusal_names_the_method_and_the_remedy():
         ("ds.where(ds.rate > 0.5)", "ds.sel(member=condition)"),
         ("ds.where(ds.x > 0.5)", "ds.assign(T_modes=ds.T_modes.where(condition))"),
         ("ds.assign(T_modes=ds.T_modes - 273)", "ds.dork.rescale(offset=...)"),
+        ("ds.assign(T_modes=1.8 * ds.T_modes + 32)", "ds.dork.rescale(offset=...)"),
         ("ds.assign(coefficients=1 + ds.coefficients)", "ds.dork.rescale(offset=...)"),
     ],
 )
@@ -231,7 +287,36 @@ def test_runs_that_were_pooled_with_the_modes_of_one_are_refused():
 
 
 def test_other_datasets_are_left_alone():
-    ds = xr.Dataset({"coefficients": ("mode", [1.0, 2.0]), "u": ("x", [3.0])})
+    ds = xr.Dataset({"modes": (("mode", "x"), np.eye(2)), "coefficients": ("mode", [1.0, 2.0])})
     assert not ds.max("x").attrs
     assert not ds.fillna(1).attrs
-    assert pickle.loads(pickle.dumps(xr.Dataset.max)) is xr.Dataset.max
+    assert not (ds.modes + 1).attrs
+
+
+_BEFORE_AND_AFTER = """
+import sys, xarray
+
+def members():
+    found = {}
+    for name, module in list(sys.modules.items()):
+        for key, value in list(vars(module).items()) if name.split(".")[0] == "xarray" else ():
+            if callable(value):
+                found[name, key] = value
+            if isinstance(value, type) and value.__module__.startswith("xarray"):
+                found |= {(value.__qualname__, own): one for own, one in vars(value).items()}
+    return found
+
+import xarray.computation.rolling, xarray.computation.weighted, xarray.core.resample
+before = members()
+owners = {owner for owner, _ in before}
+assert {"Dataset", "DataArray", "Variable", "DatasetRolling", "DatasetResample"} <= owners
+import dorkdask
+after = members()
+print([key for key in before if after.get(key, before) is not before[key]])
+print([key for key in after if key not in before and key[0] in owners])
+"""
+
+
+def test_the_import_changes_nothing_of_xarray_but_for_the_accessor():
+    done = subprocess.run([sys.executable, "-c", _BEFORE_AND_AFTER], capture_output=True, text=True)
+    assert done.stdout.splitlines() == ["[]", "[('Dataset', 'dork')]"], done.stderr

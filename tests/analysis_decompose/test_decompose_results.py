@@ -112,7 +112,7 @@ def test_labels_come_back_and_the_accessor_reads_them(store):
     settings = json.loads(ds.attrs["dorkdask_settings"])
     assert settings == {"kind": "decomposition", "shape": [60, 9], "dtype": "float64", "rank": 9}
     if store:
-        xr.testing.assert_equal(xr.open_zarr(store), ds)
+        assert xr.open_zarr(store).equals(ds)
 
 
 def test_stacked_columns(store):

@@ -29,7 +29,7 @@ def stores(name, archive, tmp_path):
 def assert_resumes(name, stores, which):
     """Its snapshots stay as they are. The new ones and the old whole run are each within tol."""
     before = dk.open_trajectory(stores / which).compute(scheduler="sync")
-    xr.testing.assert_equal(before, xr.open_zarr(stores / which, chunks=None))
+    assert before.equals(xr.open_zarr(stores / which, chunks=None))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the model runs one member at a time")
         ds = run(name, store=stores / which, resume=True)

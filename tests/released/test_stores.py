@@ -46,7 +46,7 @@ def test_a_stopped_store_opens_whole_and_resumes(name, stores):
     )
     ds = ds.compute(scheduler="sync")
     assert ds.dorkdask_status == "stopped" and ds.time.values.tolist() == [0, 0.5]
-    xr.testing.assert_equal(ds, plain)
+    assert ds.equals(plain)
     xr.testing.assert_allclose(ds.dork.field(), values(plain), check_dim_order=False, atol=1e-6)
     assert_is_the_whole_run(run(name, store=stores / "stopped", resume=True), stores)
 

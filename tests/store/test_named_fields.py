@@ -141,7 +141,7 @@ def test_long_coordinates_are_read_on_demand(tmp_path, monkeypatch, kind, first)
     assert ds.xi.units == "m"
     np.testing.assert_array_equal(ds.member, np.arange(first, first + MEMBERS))
     np.testing.assert_array_equal(ds.isel(member=ds.rate > 0).xi, xi[xi[:, 0] > 0])
-    xr.testing.assert_equal(ds, xr.open_zarr(tmp_path))
+    assert ds.equals(xr.open_zarr(tmp_path))
     (tmp_path / "xi/c/4/0").write_bytes(bytes(range(52)))
     ds = dk.open_trajectory(tmp_path)
     np.testing.assert_array_equal(ds.xi[:8], xi[:8])

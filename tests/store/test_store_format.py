@@ -42,7 +42,7 @@ def test_the_layout_as_plain_xarray_sees_it(saved, consolidated):
     assert ds.attrs["dorkdask_format"] == 1
     assert json.loads(ds.attrs["dorkdask_settings"])["dt"] == 0.25
     np.testing.assert_allclose(ds.singular_values, np.linalg.svd(field(ds))[1][:, :4], rtol=1e-9)
-    xr.testing.assert_equal(ds.compute(), dk.solve(kpp(), dt=0.25, rank=4, save_every=1))
+    assert ds.compute().equals(dk.solve(kpp(), dt=0.25, rank=4, save_every=1))
 
 
 def test_a_complex_field_needs_no_dorkdask(tmp_path):

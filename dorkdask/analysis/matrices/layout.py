@@ -13,8 +13,9 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError
+from ...store.guard.marks import is_untouched
 from ...store.root import named_fields, settings_of
-from .provenance import check_factors, check_ungrouped, is_untouched
+from .provenance import check_factors, check_ungrouped, screened
 
 MODE = "mode"
 
@@ -187,7 +188,9 @@ def _low_rank(ds: xr.Dataset) -> Layout:
     check_ungrouped(ds)
     modes, values = (
         variable if MODE in variable.dims else variable.set_dims((MODE, *variable.dims))
-        for variable in (ds["modes"].variable, ds["coefficients"].variable)
+        for variable in (
+            ds.variables[name].to_base_variable() for name in ("modes", "coefficients")
+        )
     )
     stack = tuple(dim for dim in values.dims if dim in modes.dims and dim != MODE)
     rows = tuple(dim for dim in modes.dims if dim not in values.dims)
@@ -312,4 +315,8 @@ def _chunked(layout: Layout) -> Layout:
         # Chunks of a store are cut only if they are far too large: a cut costs a copy.
         if values.chunks is None or max(values.chunksizes[columns]) > 8 * width:
             chunks[columns] = width
-    return replace(layout, values=values.chunk(chunks), modes=modes)
+    values = values.chunk(chunks)
+    if modes is not None:
+        modes = screened(layout.dataset, "modes", modes)
+        values = screened(layout.dataset, "coefficients", values)
+    return replace(layout, values=values, modes=modes)

@@ -14,8 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from ...errors import DorkValueError
+from ...store.guard import guarded
+from ...store.guard.marks import SEAL
 from ...store.root import named_fields, settings_of
-from ...store.schema import SEAL
 from ..matrices.field import blocks
 from ..matrices.fields import by_field, is_named, layouts
 from ..matrices.layout import MODE, Layout
@@ -240,4 +241,4 @@ def _assembled(
         if isinstance(shape := new.get("shape"), list) and first.column_dim is not None:
             new["shape"] = [shape[0], first.count]
         ds.attrs["dorkdask_settings"] = json.dumps(new)
-    return first.deliver(ds)
+    return guarded(first.deliver(ds))

@@ -11,10 +11,10 @@ import math
 import numpy as np
 import xarray as xr
 
-from ...errors import DorkWarning
 from ...store.root import settings_of
 from ..matrices.field import blocks
 from ..matrices.layout import MODE, Layout, read_layout
+from ..matrices.provenance import warn_from_task
 from ..matrices.roots import energy, squared
 from . import rounding
 
@@ -79,10 +79,7 @@ def doubting(layout: Layout, fraction: xr.Variable, threshold: float | xr.Variab
 
 def _warned(values: np.ndarray, doubtful: np.ndarray, message: str) -> np.ndarray:
     if doubtful.any():
-        import distributed
-
-        # From a worker, this reaches the client as well.
-        distributed.warn(message, DorkWarning)
+        warn_from_task(message)
     return values
 
 

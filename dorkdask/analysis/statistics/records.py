@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from ...errors import warn
+from ...store.guard.marks import is_untouched
 from ...store.root import settings_of
 from ..matrices.layout import MODE, Layout
-from ..matrices.provenance import is_untouched
 from ..matrices.weighting import WEIGHTS
 
 

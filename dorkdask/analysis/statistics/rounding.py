@@ -12,9 +12,10 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from ...store.guard.marks import is_untouched
 from ..matrices.field import contract
 from ..matrices.layout import MODE, Layout, widen
-from ..matrices.provenance import is_untouched
+from ..matrices.provenance import claims_orthonormality
 from ..matrices.roots import squared
 
 # Householder's QR can leave a few hundred roundings of a whole member in a single row. Double
@@ -64,8 +65,7 @@ def _bound(layout: Layout, modes: xr.Variable) -> tuple[xr.Variable, xr.Variable
 
 def is_orthonormal(layout: Layout) -> bool:
     """Whether the modes are orthonormal ones, or a selection from such."""
-    saved = layout.dataset.variables["modes"]
-    return is_untouched(saved) and saved.attrs.get("long_name") == "orthonormal modes"
+    return claims_orthonormality(layout.dataset.variables["modes"])
 
 
 def _norms(layout: Layout, modes: xr.Variable) -> xr.Variable:
