@@ -1,6 +1,7 @@
 """A model's graph, evaluated on dense blocks, on factors, or at a few sampled points."""
 
-from .dense import Kernel, by_member, cost_of
+from .compiling import Kernel, compile
+from .dense import by_member, cost_of
 from .factors import OnFactors
 from .partition import WHOLE, Partition
 from .sampled import Sampled, TermBasis, Terms, reduced
@@ -28,6 +29,7 @@ __all__ = [
     "as_complex",
     "as_real",
     "by_member",
+    "compile",
     "cost_of",
     "increments",
     "reduced",

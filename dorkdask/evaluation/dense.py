@@ -8,10 +8,14 @@ import scipy.sparse
 
 from ..graph.interpreter import widened
 from ..graph.nodes import MEMBER, Apply, Combination, Constant, Input, Mapped, Node, Weight, ordered
+from ..graph.walking import Rules, walk, walk_all
 from ..model import Values
 from .stencils import SparseAdder
 
 Inputs = Mapping[Hashable, np.ndarray]
+
+Step = Callable[..., np.ndarray]
+"""Computes a node from its inputs, and may overwrite the one whose number was given as `spare`."""
 
 _CHEAP = {np.add, np.subtract, np.multiply, np.negative, np.maximum, np.minimum, np.absolute}
 
@@ -24,25 +28,39 @@ def by_member(values: Values) -> dict[Hashable, np.ndarray]:
     }
 
 
+def _entrywise_cost(node: Apply, _: object) -> float:
+    cheap = node.function in _CHEAP or _small_power(node) is not None
+    return node.size * (1 if cheap else 2 if node.function is np.divide else 10)
+
+
+def _sum_cost(node: Combination, _: object) -> float:
+    return sum(
+        node.size
+        + (weight.size / 5 if isinstance(weight, np.ndarray) else getattr(weight, "nnz", 0))
+        for weight in node.weights
+    )
+
+
+_COSTS: Rules[float] = {
+    Apply: _entrywise_cost,
+    Mapped: lambda node, _: node.map.cost,
+    Combination: _sum_cost,
+    Node: lambda node, _: 0.0,
+}
+
+
+def costs_of(outputs: Sequence[Node]) -> dict[Node, float]:
+    """`cost_of` for each node that every member computes at every stage."""
+    costs = walk_all(outputs, _COSTS).items()
+    return {node: cost for node, cost in costs if node.varies & MEMBER and node.varies != MEMBER}
+
+
 def cost_of(*outputs: Node) -> float:
     """What one member's evaluation costs, in the time that adding two entries of an array takes."""
-    cost = 0.0
-    for node in ordered(outputs):
-        if not node.varies & MEMBER or node.varies == MEMBER:
-            continue
-        if isinstance(node, Apply):
-            cheap = node.function in _CHEAP or _small_power(node) is not None
-            cost += node.size * (1 if cheap else 2 if node.function is np.divide else 10)
-        elif isinstance(node, Mapped):
-            cost += node.map.cost
-        elif isinstance(node, Combination):
-            for weight in node.weights:
-                dense_part = weight.size / 5 if isinstance(weight, np.ndarray) else 0
-                cost += node.size + dense_part + getattr(weight, "nnz", 0)
-    return cost
+    return float(sum(costs_of(outputs).values()))
 
 
-class Kernel:
+class NumPyKernel:
     """The steps that compute some nodes, in order, with each array freed or reused when done.
 
     What is fixed for a member is computed once, in `bind`.
@@ -50,35 +68,46 @@ class Kernel:
 
     def __init__(self, outputs: Sequence[Node]) -> None:
         order = ordered(outputs)
-        place = {node: i for i, node in enumerate(order)}
-        self._outputs = [place[node] for node in outputs]
-        self._values: list[np.ndarray | None] = [None] * len(order)
-        self._inputs = [(i, n.name, n.varies) for i, n in enumerate(order) if isinstance(n, Input)]
-        last_use = {source: node for node in order for source in node.inputs}
-        # An array may be overwritten if it is new, and nothing else is a view of it.
-        viewed = {s for node in order if not _is_new(node) for s in node.inputs} | set(outputs)
+        self._values: list[np.ndarray | None] = []
+        self._inputs: list[tuple[int, Hashable, int]] = []
         self._once: list[tuple] = []
         self._always: list[tuple] = []
-        for i, node in enumerate(order):
-            if isinstance(node, Constant):
-                self._values[i] = node.values[:, None]
-            elif not isinstance(node, Input):
-                fixed = node.varies in (0, MEMBER)
-                dying = [
-                    s
-                    for s in dict.fromkeys(node.inputs)
-                    if last_use[s] is node and s.has_state and s not in outputs
-                ]
-                spare = [
-                    s
-                    for s in dying
-                    if _is_new(s)
-                    and s not in viewed
-                    and (s.size, s.dtype) == (node.size, node.dtype)
-                ]
-                step = _step(node, node.inputs.index(spare[0]) if spare else None)
-                sources, freed = [place[s] for s in node.inputs], [place[s] for s in dying]
-                (self._once if fixed else self._always).append((step, sources, i, freed))
+        last_use: dict[Node, Node | None] = {s: node for node in order for s in node.inputs}
+        last_use |= dict.fromkeys(outputs)
+        # An array may be overwritten if it is new, and nothing else is a view of it.
+        viewed = {s for node in order if not _is_new(node) for s in node.inputs}
+
+        def placed(value: np.ndarray | None = None) -> int:
+            self._values.append(value)
+            return len(self._values) - 1
+
+        def given(node: Input, _: list[int]) -> int:
+            self._inputs.append((place := placed(), node.name, node.varies))
+            return place
+
+        def computed(make: Callable[..., Step], node: Node, sources: list[int]) -> int:
+            dying = [k for k, s in enumerate(node.inputs) if last_use[s] is node and s.has_state]
+            spare = (
+                k
+                for k, s in enumerate(node.inputs)
+                if k in dying
+                and _is_new(s)
+                and s not in viewed
+                and (s.size, s.dtype) == (node.size, node.dtype)
+            )
+            step, place = make(node, next(spare, None)), placed()
+            steps = self._once if node.varies in (0, MEMBER) else self._always
+            steps.append((step, sources, place, [sources[k] for k in dying]))
+            return place
+
+        rules: Rules[int] = {
+            Constant: lambda node, _: placed(node.values[:, None]),
+            Input: given,
+            Mapped: partial(computed, _mapped),
+            Combination: partial(computed, _combined),
+            Apply: partial(computed, _applied),
+        }
+        self._outputs = walk(outputs, rules)
         self.owns_result = bool(outputs) and outputs[0].has_state and _is_new(outputs[0])
 
     def bind(self, parameters: Inputs) -> Callable[[Inputs], list[np.ndarray]]:
@@ -161,14 +190,16 @@ _POWERS: dict[float, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def _step(node: Node, spare: int | None) -> Callable[..., np.ndarray]:
-    """The function that computes a node. It may overwrite its input number `spare`."""
-    if isinstance(node, Mapped):
-        return lambda x: node.map(x).astype(node.dtype, copy=False)
-    if isinstance(node, Combination):
-        rows = _view(node)
-        return _Sum(node, spare) if rows is None else lambda x: x[rows]
-    assert isinstance(node, Apply)
+def _mapped(node: Mapped, spare: int | None) -> Step:
+    return lambda x: node.map(x).astype(node.dtype, copy=False)
+
+
+def _combined(node: Combination, spare: int | None) -> Step:
+    rows = _view(node)
+    return _Sum(node, spare) if rows is None else lambda x: x[rows]
+
+
+def _applied(node: Apply, spare: int | None) -> Step:
     function = node.function
     if (power := _small_power(node)) is not None:
         raised = _POWERS[power]

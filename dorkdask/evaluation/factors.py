@@ -19,7 +19,8 @@ from ..algebra import (
 )
 from ..graph.nodes import MEMBER, Apply, Combination, Input, Mapped, Node, Weight, ordered
 from ..tall import Axis, dense
-from .dense import Inputs, Kernel
+from .compiling import compile
+from .dense import Inputs
 
 _SMALL = 64
 """A vector of the parameters with up to this many entries is held for every member."""
@@ -40,7 +41,7 @@ class OnFactors:
         self._lazy = [node for node in order if not _is_plain(node)]
         needed = [*(source for node in self._lazy for source in node.inputs), output]
         self._plain = [node for node in dict.fromkeys(needed) if _is_plain(node)]
-        self._arrays = Kernel(self._plain).bind(parameters)
+        self._arrays = compile(self._plain).bind(parameters)
         self._matrices = {
             id(weight): as_operator(weight)
             for node in self._lazy

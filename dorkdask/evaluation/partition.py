@@ -7,7 +7,6 @@ import scipy.sparse
 
 from ..graph.nodes import Node
 from ..tall import Rows
-from .dense import Kernel
 
 
 class Partition:
@@ -20,9 +19,9 @@ class Partition:
         """Of the vectors of this length."""
         return Rows(size)
 
-    def kernel(self, outputs: Sequence[Node]) -> Kernel:
-        """Computes the held rows of some nodes, from those of the state and whole other inputs."""
-        return Kernel(outputs)
+    def local(self, outputs: Sequence[Node]) -> Sequence[Node]:
+        """The held rows of some nodes, from those of the state and whole other inputs."""
+        return outputs
 
     def times(self, A: np.ndarray | scipy.sparse.csr_array, B: np.ndarray) -> np.ndarray:
         """``A @ B``."""

@@ -30,6 +30,7 @@ from ..graph.nodes import (
 )
 from ..model import Timed
 from ..tall import Rows, dense
+from .compiling import compile
 from .partition import Partition
 from .sketch import as_complex
 from .switches import switches_of
@@ -174,7 +175,7 @@ class _Reducer:
         if isinstance(node, Constant):
             return {_ONE: held.own(node.values)[:, None].astype(np.result_type(node.dtype, float))}
         if not node.varies & MEMBER:
-            at = partition.kernel([node]).bind({})
+            at = compile([node], partition).bind({})
             table = np.hstack([at(timed)[0] for timed in (self._times if node.varies else [{}])])
             return {
                 self._clock if node.varies else _ONE: table.astype(np.result_type(table, float))

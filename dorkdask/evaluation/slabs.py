@@ -19,7 +19,6 @@ from ..graph.nodes import Combination, Constant, Input, Mapped, Node, Weight, or
 from ..model import Layout
 from ..tall import Group, Rows
 from ..tall.slab import Halo, Slab, columns, entries_of
-from .dense import Kernel
 from .partition import Partition
 
 LEAST_ROWS = 16
@@ -127,7 +126,7 @@ class Slabs(Partition):
 
         return product
 
-    def kernel(self, outputs: Sequence[Node]) -> Kernel:
+    def local(self, outputs: Sequence[Node]) -> Sequence[Node]:
         order = ordered(outputs)
         halos, crossing = self._halos(order)
         local: dict[Node, Node] = {}
@@ -159,7 +158,7 @@ class Slabs(Partition):
             offset = node.offset
             offset = target.own(offset) if offset is not None and offset.size > 1 else offset
             local[node] = Combination(*zip(*terms, strict=True), offset, target.size)  # type: ignore[call-arg]
-        return Kernel([local[node] for node in outputs])
+        return [local[node] for node in outputs]
 
     def _halos(self, order: Sequence[Node]) -> tuple[dict[Node, Halo], set[int]]:
         """One for each node that some worker needs others' rows of, and the weights that do."""

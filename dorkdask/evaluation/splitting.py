@@ -13,7 +13,7 @@ from ..graph.affine import Affine, Builder, as_matrix
 from ..graph.maps import LinearMap
 from ..graph.nodes import Apply, Combination, Input, Mapped, Node, ordered
 from ..model import Layout
-from .dense import Kernel
+from .compiling import compile
 
 _LARGEST_DENSE = 1500
 _MOST_SPECIES = 8
@@ -108,7 +108,7 @@ class Split:
     def _act(self, V: np.ndarray) -> np.ndarray:
         if not self._linear.terms:
             return np.zeros_like(V)
-        return Kernel([self._builder.whole(self._linear)]).bind({})({"state": V})[0]
+        return compile([self._builder.whole(self._linear)]).bind({})({"state": V})[0]
 
     def _agrees(self, found: Found, parts: np.ndarray | None = None) -> bool:
         """Whether the linear part is near that operator, from each of some `parts` to each.

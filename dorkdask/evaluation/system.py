@@ -17,7 +17,8 @@ from ..graph.nodes import STATE, Combination, Input, Node
 from ..model import Ensemble, Problem, Program, Timed, Values
 from ..model.forms import Given, OneMember
 from ..parameters.uniforms import RandomStream
-from .dense import Kernel, by_member, cost_of
+from .compiling import Kernel, compile
+from .dense import by_member, cost_of
 from .factors import OnFactors
 from .partition import WHOLE, Partition
 from .splitting import Found, Split, pattern_of
@@ -60,7 +61,7 @@ class Term:
         parameters, bound = by_member(values), dict[Node, tuple]()
 
         def bind(graph: Node) -> tuple:
-            kernel = _once(self._kernels, graph, lambda graph: self.partition.kernel([graph]))
+            kernel = _once(self._kernels, graph, lambda graph: compile([graph], self.partition))
             return kernel.bind(parameters), kernel.owns_result
 
         def evaluate(t: float, X: np.ndarray, dW: np.ndarray | None = None) -> np.ndarray:

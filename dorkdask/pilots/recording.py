@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..caching import cached_property
-from ..evaluation import Partition, Sketch, System, TermBasis, Terms
+from ..evaluation import Partition, Sketch, System, TermBasis, Terms, compile
 from ..graph.nodes import MEMBER, Node
 
 # How many rows are checked where pilots pass a kink, and where they came nearest to a switch.
@@ -24,7 +24,7 @@ class WatchedGraph:
 
     @cached_property
     def _bound(self) -> Callable:
-        return self._partition.kernel([self._graph, *self.terms.watched]).bind(self._parameters)
+        return compile([self._graph, *self.terms.watched], self._partition).bind(self._parameters)
 
     def __call__(self, inputs: dict) -> tuple[np.ndarray, dict[Node, np.ndarray]]:
         value, *seen = self._bound(inputs)

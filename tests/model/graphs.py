@@ -3,7 +3,7 @@
 import numpy as np
 
 import dorkdask as dk
-from dorkdask.evaluation import Kernel, by_member
+from dorkdask.evaluation import by_member, compile
 
 MEMBERS = 5
 _random = np.random.default_rng(0)
@@ -34,7 +34,7 @@ def plainly(rhs, t, X, shape):
 
 def on_blocks(graph, timed, X):
     with np.errstate(all="ignore"):
-        (value,) = Kernel([graph]).bind(by_member(PARAMETERS))({"state": X.copy(), **timed})
+        (value,) = compile([graph]).bind(by_member(PARAMETERS))({"state": X.copy(), **timed})
     return np.broadcast_to(value, (graph.size, MEMBERS))
 
 

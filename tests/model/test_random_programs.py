@@ -8,7 +8,6 @@ import scipy.sparse as sp
 import dorkdask as dk
 from dorkdask.evaluation import (
     WHOLE,
-    Kernel,
     OnFactors,
     System,
     TermBasis,
@@ -16,6 +15,7 @@ from dorkdask.evaluation import (
     as_complex,
     as_real,
     by_member,
+    compile,
     reduced,
 )
 from dorkdask.evaluation.splitting import pattern_of
@@ -158,7 +158,7 @@ def sampled(graph, timed, X):
     Z = as_real(X)
     modes, bases = as_complex(np.eye(len(Z)), SIZE), {n: full(n) for n in Terms(graph).nodes}
     short = reduced(graph, modes, lambda B: as_real(B.astype(X.dtype)), bases, 0, [timed], WHOLE)
-    evaluate = Kernel([short.output]).bind(by_member(PARAMETERS))
+    evaluate = compile([short.output]).bind(by_member(PARAMETERS))
     value = evaluate({"state": Z, "clock": np.ones((1, 1))})[0]
     return as_complex(np.broadcast_to(value, Z.shape), SIZE)
 

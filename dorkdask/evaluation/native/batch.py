@@ -4,9 +4,9 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from ...graph.interpreter import widened
-from ...graph.nodes import Input, Node, ordered
-from ..dense import Inputs, Kernel
+from ...graph.interpreter import converted, widened
+from ...graph.nodes import MEMBER, Input, Node, ordered
+from ..dense import Inputs, NumPyKernel
 from ..sketch import as_complex, as_real
 from .ir import INTEGER, Function, Value, Variable
 from .lowering import Lowered
@@ -99,14 +99,14 @@ class Batch:
 
 
 class NativeKernel:
-    """As a `Kernel`, in native code. Raises `NotCompiled`."""
-
-    owns_result = True
+    """As a `NumPyKernel`, in native code. Raises `NotCompiled`."""
 
     def __init__(self, outputs: Sequence[Node]) -> None:
+        self._all, still = outputs, [node for node in outputs if node.varies in (0, MEMBER)]
+        self._outputs = outputs = [node for node in outputs if node not in still]
         real, fixed = real_graph(outputs)
-        self._outputs, self._fixed = outputs, fixed
-        self._fixing, tile = Kernel(fixed), Tile()
+        self._fixed, self._still = fixed, still
+        self._fixing, tile = NumPyKernel([*fixed, *still]), Tile()
         sizes = {node.name: node.size for node in ordered(real) if isinstance(node, Input)}
         self._names = list(sizes)
         buffers = {name: tile.allocate(size) for name, size in sizes.items()}
@@ -119,8 +119,9 @@ class NativeKernel:
         values = self._fixing.bind(parameters)({})
         fixed: dict[Hashable, np.ndarray] = {
             node: np.ascontiguousarray(as_real(np.broadcast_to(A, (node.size, A.shape[1]))), float)
-            for node, A in zip(self._fixed, values, strict=True)
+            for node, A in zip(self._fixed, values, strict=False)
         }
+        still = dict(zip(self._still, values[len(fixed) :], strict=True))
         kept: list[np.ndarray] = []
 
         def evaluate(inputs: Inputs) -> list[np.ndarray]:
@@ -130,9 +131,9 @@ class NativeKernel:
             members = max((block.shape[1] for block in blocks), default=1)
             kept[:] = kept or [self.batch.machine.tiles(members)]
             pairs = zip(self.batch(blocks, members, kept[0]), self._outputs, strict=True)
-            return [
-                as_complex(A, node.size).astype(widened(node.dtype), copy=False)
-                for A, node in pairs
-            ]
+            found = still | {
+                node: converted(as_complex(A, node.size), widened(node.dtype)) for A, node in pairs
+            }
+            return [found[node] for node in self._all]
 
         return evaluate

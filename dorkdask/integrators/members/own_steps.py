@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.sparse
 
-from ...evaluation import Kernel, Members, as_complex, as_real, by_member
+from ...evaluation import Members, as_complex, as_real, by_member, compile
 from ...evaluation.native import jit
 from ...evaluation.native.jit import NotCompiled
 from ...evaluation.native.lowering import INSTRUCTIONS
@@ -66,7 +66,7 @@ def _check(dynamics: Dynamics, timing: Timing) -> None:
     for _, low, high in pieces(timing, start, end) if program.guards(start) else ():
         times = np.linspace(low, high, math.ceil(_GUARD_SAMPLES * (high - low) / (end - start)) + 2)
         for test, outcome in program.guards((low + high) / 2):
-            (seen,) = Kernel([test]).bind({})({"t": times[None, 1:-1]})
+            (seen,) = compile([test]).bind({})({"t": times[None, 1:-1]})
             if (seen.astype(bool) != outcome).any():
                 raise NotCompiled("rhs branches on the time more often than steps can end")
     dynamics.compiled["guards"] = True

@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from ...evaluation import Kernel, System, as_real
+from ...evaluation import System, as_real, compile
 from ...evaluation.dense import Inputs
 from ...evaluation.native.batch import WORK_BETWEEN_SIGNALS
 from ...evaluation.native.ir import INTEGER, REAL, Function, Value, Variable
@@ -227,7 +227,7 @@ class Controller:
         self._state, afters = tile.allocate(self._size), tile.allocate(len(fields))
         rows = member + T, lane + _STEP, lane + _LOW, member + SIZES
         self._flow = flow = FullOrderFlow(system, when, plan, tile, *rows)
-        self._fixing = Kernel(list(flow.fixed))
+        self._fixing = compile(list(flow.fixed))
         (first, *others), buffers, error = stages(plan, flow, self._state)
         ops: list[Operation] = [Nested(first, lane + _STALE)] if plan.carried else first
         ops += [op for own in others for op in own]

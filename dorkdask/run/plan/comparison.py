@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from ...errors import DorkValueError
-from ...evaluation import Kernel, Members, System, by_member
+from ...evaluation import Members, System, by_member, compile
 from ...graph.tracing import origin_of
 from ...integrators import Meter, dense_value
 from ...model import Ensemble, Layout, Program, Values
@@ -32,7 +32,7 @@ class Comparison:
     def __init__(self, name: str, program: Program, own: System) -> None:
         assert isinstance(own.problem, Ensemble)
         self._name, self._program, self._own, self._ensemble = name, program, own, own.problem
-        self._kernel = cache(lambda graph: Kernel([graph]))
+        self._kernel = cache(lambda graph: compile([graph]))
 
     def check(self, t: float, members: Members, X: np.ndarray) -> None:
         """Raise `TraceMismatch` if they differ at states that these members have."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...evaluation import Kernel, by_member
+from ...evaluation import by_member, compile
 from ...graph.nodes import Apply, Node, ordered
 from ...graph.program import Program, spread_over
 from ...graph.tracing import is_declared
@@ -73,7 +73,7 @@ def _picked(
     with suppress(Exception):  # a table may refuse some of them
         given = {"state": X, "dW": np.ones((trial.processes, X.shape[1])), **timed}
         if tests:
-            outcomes = Kernel(tests).bind(by_member(ensemble.drawn.values(members)))(given)
+            outcomes = compile(tests).bind(by_member(ensemble.drawn.values(members)))(given)
             columns = _covering(outcomes, X.shape[1], columns)
     return [(int(members[j]), X[:, [j]]) for j in columns]
 

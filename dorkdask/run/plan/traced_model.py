@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ...caching import cached_property
-from ...evaluation import Kernel, System, by_member
+from ...evaluation import System, by_member, compile
 from ...graph.nodes import Node
 from ...integrators import Dynamics
 from ...model import Ensemble, NotTraced, Problem, Program, Values
@@ -98,5 +98,5 @@ class TracedModel:
         members = first_members(problem)
         values: Values = problem.drawn.values(members)
         theirs = problem.start(members, values)
-        ours = np.broadcast_to(Kernel([graph]).bind(by_member(values))({})[0], theirs.shape)
+        ours = np.broadcast_to(compile([graph]).bind(by_member(values))({})[0], theirs.shape)
         return graph if agree(ours, theirs, problem.layout, np.finfo(theirs.dtype).eps) else None
