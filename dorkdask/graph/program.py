@@ -14,7 +14,7 @@ import numpy as np
 
 from ..caching import cached_property
 from ..parameters.parameters import Parameters
-from .events.jumps import distinct, jumps_in
+from .events.jumps import distinct, jumps_in, kinks_in
 from .events.pulses import Stops, stops_for_pulses
 from .folding import fold
 from .interpreter import value_at, widened
@@ -101,12 +101,17 @@ class Program:
     @cached_property
     def pulses(self) -> Stops:
         """What steps must do so as not to pass over a short pulse."""
-        return stops_for_pulses(self._terms, self._drawn, self._span, self.switches)
+        return stops_for_pulses(self._terms, self._drawn, self._span, self._breaks)
+
+    @cached_property
+    def _breaks(self) -> list[float]:
+        kinks = kinks_in(self._terms, self._span, self.switches)
+        return distinct([*self.switches, *kinks], *self._span)
 
     @cached_property
     def jumps(self) -> list[float]:
-        """Where an automatic step must end: at the `switches`, and in and around short pulses."""
-        return distinct([*self.switches, *self.pulses.times], *self._span)
+        """Where an automatic step must end: at `switches`, rows of tables and short pulses."""
+        return distinct([*self._breaks, *self.pulses.times], *self._span)
 
     def _look_past_jumps(self) -> None:
         """Each may lead to further tests."""

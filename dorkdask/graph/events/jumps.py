@@ -1,15 +1,22 @@
 """Where functions jump: the times for one such as ``t % 24 < 12``, and the edges of stairs."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from ..interpreter import value_at
 from ..nodes import TIME, Apply, Call, Input, Node, ordered
+from ..tables import Table, table_of
 from ..tracing import Operand
 from ..tracing.nonlinear import _place_in
 
+_Along = Callable[[np.ndarray], np.ndarray]
+
 _SAMPLES, _MOST = 4096, 1000
+
+_MOST_KINKS = 10**6
+"""With more, stopping at each would take longer than a run is allowed to."""
 
 _LONGEST = 32
 """Of a vector that is taken for a timetable. On a grid, each point would ask for its own steps."""
@@ -53,7 +60,9 @@ def knots_of(node: Apply) -> np.ndarray:
     """In order, the arguments at which a table has rows, or a density may be centred."""
     function, options = plain(node), getattr(node.function, "options", {})
     knots: Operand = []
-    if function in _BINS or function is np.interp:
+    if isinstance(node.function, Table):
+        knots = node.function.breaks
+    elif function in _BINS or function is np.interp:
         knots = [*getattr(node.function, "fixed", ()), options.get("bins")][0]
     elif (call := options.get("call")) is not None:
         table, frozen = call.function, getattr(call.function, "__self__", None)
@@ -77,22 +86,70 @@ def _from_knots(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
     return x - knots[np.searchsorted((knots[1:] + knots[:-1]) / 2, x)]
 
 
-def jumps_in(outputs: Iterable[Node], start: float, end: float) -> set[float]:
-    """Each to the nearest floating-point number. Two within a 4000th of the span may be missed."""
-    found, numbers = set[float](), set[Node]()
+def _timetables(outputs: Iterable[Node]) -> Iterator[Apply]:
+    """The functions whose first argument is a short vector that is computed from the time alone."""
+    numbers = set[Node]()
     for node in ordered(outputs):
         given = not node.varies or (isinstance(node, Input) and node.varies == TIME)
         computed = isinstance(node, Apply) and numbers.issuperset(node.inputs)
         if 0 < node.size <= _LONGEST and (given or computed):
             numbers.add(node)
-            if isinstance(node, Apply) and node.varies and plain(node) in STEPS:
-                saws = node.function in (np.remainder, np.fmod)
-                function = np.floor_divide if saws else node.function
-                found |= _changes(Apply(function, node.inputs, node.dtype), start, end)
+        if isinstance(node, Apply) and node.varies:
+            gridded = isinstance(node.function, Table) and node.inputs[0] in numbers
+            yield from [node] * (gridded or node in numbers)
+
+
+def jumps_in(outputs: Iterable[Node], start: float, end: float) -> set[float]:
+    """Each to the nearest floating-point number. Two within a 4000th of the span may be missed."""
+    found = set[float]()
+    for node in _timetables(outputs):
+        if plain(node) in STEPS:
+            saws = node.function in (np.remainder, np.fmod)
+            function = np.floor_divide if saws else node.function
+            found |= _changes(Apply(function, node.inputs, node.dtype), start, end)
     return found
 
 
-def _of_times(output: Node) -> Callable[[np.ndarray], np.ndarray]:
+@np.errstate(all="ignore")
+def kinks_in(outputs: Iterable[Node], span: tuple[float, float], jumps: list[float]) -> set[float]:
+    """The times at which a table comes to a row where it jumps or bends sharply."""
+    kinks: dict[tuple[Node, float], list[np.ndarray]] = {}
+    tables = {(node.function, node.inputs[0]): node for node in _timetables(outputs)}
+    for node in tables.values():
+        if node.inputs[0].dtype.kind == "f" and (table := table_of(node)) is not None:
+            kinks.setdefault((node.inputs[0], table.period), []).append(table.kinks())
+    around = np.nextafter(np.reshape(jumps, (-1, 1)), span)
+    times, found = np.union1d(np.linspace(*span, _SAMPLES), around), set[float]()
+    for (argument, period), rows in kinks.items():
+        with suppress(Exception):  # the argument may be a table that refuses some of the times
+            found |= _crossings(_of_times(argument), np.unique(np.concatenate(rows)), period, times)
+    return found
+
+
+def passages(levels: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each time that a sequence passes one of some sorted levels, the place before, and which."""
+    row = np.searchsorted(levels, x, "right")
+    counts = np.abs(np.diff(row)).astype(int)
+    counts *= counts.sum() <= _MOST_KINKS
+    cell = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
+    return cell, levels[np.minimum(row[cell], row[cell + 1]) + within]
+
+
+def _crossings(along: _Along, levels: np.ndarray, period: float, times: np.ndarray) -> set[float]:
+    """When a function that is monotone between the `times` passes any of the levels."""
+    values = along(times)
+    if period and np.ptp(values) / period * len(levels) <= _MOST_KINKS:
+        turns = np.arange(*(np.array([values.min(), values.max()]) - levels[0]) // period + [0, 1])
+        levels = np.unique(levels + period * turns[:, None])
+    passes = [passages(levels, row) for row in values]
+    rows = np.repeat(np.arange(len(values)), [len(cells) for cells, _ in passes])
+    places, level = map(np.concatenate, zip(*passes, strict=True))
+    below = values[rows, places] < level
+    return _bisected(along, rows, lambda x: (x < level) == below, times[places], times[places + 1])
+
+
+def _of_times(output: Node) -> _Along:
     """A function that gives the node, with a column for each time."""
     nodes = [node for node in ordered([output]) if node.varies]
     fixed = {s: value_at(s, np.nan)[:, None] for node in nodes for s in node.inputs if not s.varies}
@@ -114,10 +171,17 @@ def _changes(step: Node, start: float, end: float) -> set[float]:
     rows, places = np.nonzero(values[:, 1:] != values[:, :-1])
     if not 0 < len(places) <= _MOST:
         return set()
-    low, high = times[places], times[places + 1]
-    for _ in range(60):
+    first = values[rows, places]
+    return _bisected(along, rows, lambda x: x == first, times[places], times[places + 1])
+
+
+def _bisected(
+    along: _Along, rows: np.ndarray, is_before: _Along, low: np.ndarray, high: np.ndarray
+) -> set[float]:
+    """For each of some rows of a function, the time between two at which a test of it turns."""
+    for _ in range(60 if len(rows) else 0):
         middle = (low + high) / 2
-        before = along(middle)[rows, np.arange(len(rows))] == values[rows, places]
+        before = is_before(along(middle)[rows, np.arange(len(rows))])
         low, high = np.where(before, middle, low), np.where(before, high, middle)
     pairs = zip(low.tolist(), high.tolist(), strict=True)
     return {min(pair, key=lambda t: len(repr(t))) for pair in pairs}

@@ -16,7 +16,7 @@ import numpy as np
 from ...parameters.parameters import Parameters
 from ..nodes import Apply, Node, ordered
 from .forcing import Extremes, Forcing, along, forcings, is_sharp
-from .jumps import knots_of
+from .jumps import knots_of, passages
 
 _ZOOMS = 5
 _SHARES = np.union1d(np.linspace(0, 1, 4097), 0.5 ** np.arange(13, 44))
@@ -30,7 +30,7 @@ _REACH, _DUTY = 1 / 20, 1 / 8
 _LEVELS = 1e6
 """A signal is rounded to so many, lest rounding errors count as peaks."""
 
-_MOST_ROWS, _MOST_MEMBERS, _MOST_KNOTS, _MOST_STOPS = 256, 64, 10**6, 20_000
+_MOST_ROWS, _MOST_MEMBERS, _MOST_STOPS = 256, 64, 20_000
 
 
 class Pulse(NamedTuple):
@@ -221,13 +221,7 @@ def _at_knots(node: Apply, times: np.ndarray, known: dict[Node, np.ndarray]) -> 
     if not len(knots := knots_of(node)):
         return []
     x = _real(known[node.inputs[0]])
-    row = np.searchsorted(knots, x)
-    counts = np.abs(np.diff(row)).astype(int)
-    if not 0 < counts.sum() <= _MOST_KNOTS:
-        return []
-    cell = np.repeat(np.arange(len(counts)), counts)
-    within = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell]
-    knot = knots[np.minimum(row[cell], row[cell + 1]) + within]
+    cell, knot = passages(knots, x)
     share = (knot - x[cell]) / (x[cell + 1] - x[cell])
     at = np.sort(np.minimum(times[cell] + share * np.diff(times)[cell], times[-1]))
     return [at, (at[1:] + at[:-1]) / 2]

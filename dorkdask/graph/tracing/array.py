@@ -345,7 +345,10 @@ def applied(
         for time, limit in (nodes, nodes[::-1]):
             if isinstance(time, Input) and time.varies == TIME and not limit.varies:
                 current.get().jumps.update(value_at(limit, math.nan).real.astype(float).tolist())
-    return Traced.of(Apply(function, nodes, dtype), shape)
+    node = Apply(function, nodes, dtype)
+    if node.varies == TIME and isinstance(function, Call):
+        current.get().asked.append(node)  # a table, which shows its rows even if this trace fails
+    return Traced.of(node, shape)
 
 
 def cast(array: Traced, dtype: np.dtype) -> Traced:

@@ -13,8 +13,10 @@ from scipy.sparse import sparray
 from scipy.sparse.linalg import LinearOperator, SuperLU
 
 from ...errors import DorkValueError
+from ..tables import pieces_of
 from .array import Traced, fixed, holds_traced, traced, varies
 from .declared import linear_map, pointwise
+from .interpolants import interpolated, on_a_grid
 from .linear import by_matrix, convolved, cumsum, floating_convolution, panels, trapezoid
 from .matrices import diagonals
 from .rules import RULES, Operand
@@ -30,11 +32,11 @@ _LINEAR = {
     "fftpack": "fft ifft fft2 ifft2 fftn ifftn rfft irfft dct idct dst idst dctn idctn dstn idstn "
     "diff hilbert",
 }
-_TABLES = {
-    *("interp1d", "CubicSpline", "PchipInterpolator", "Akima1DInterpolator", "PPoly", "BSpline"),
-    *("UnivariateSpline", "InterpolatedUnivariateSpline", "poly1d", "Polynomial", "Chebyshev"),
-    *("Legendre",),
-}
+_POLYNOMIALS = ("poly1d", "Polynomial", "Chebyshev", "Legendre")
+_INTERPOLANT_MAKERS = (
+    *("interp1d", "CubicSpline", "PchipInterpolator", "Akima1DInterpolator", "CubicHermiteSpline"),
+    *("make_interp_spline", "RegularGridInterpolator"),
+)
 _OF_DISTRIBUTIONS = ("pdf", "cdf", "sf", "logpdf", "ppf")
 
 
@@ -135,12 +137,18 @@ def _solved(lu: SuperLU, b: Traced, trans: str = "N") -> Operand:
     return by_matrix(lu.solve(np.eye(lu.shape[0])), traced(b), 0)
 
 
-def _is_table(value: Operand) -> bool:
-    """Whether it is an interpolant or a polynomial that gives one number for each."""
-    if type(value).__name__ not in _TABLES:
-        return False
-    knots = getattr(value, "x", None)
-    return not np.ndim(value(0.0 if knots is None else knots[0]))
+def _of_interpolant(value: Operand) -> Callable[..., Operand] | None:
+    """What traces the call of an interpolant or a polynomial."""
+    if type(value).__name__ == "RegularGridInterpolator":
+        return partial(on_a_grid, value)
+    if (pieces := pieces_of(value)) is None:
+        return pointwise(value) if type(value).__name__ in _POLYNOMIALS else None
+    return partial(interpolated, value) if np.ndim(value(pieces.breaks[0])) else pointwise(value)
+
+
+def _made_known(make: Callable[..., Operand], *args: Operand, **kwargs: Operand) -> Operand:
+    """An interpolant that the model makes in each call."""
+    return known(made := make(*fixed(args), **fixed(kwargs))) or made
 
 
 def _scalable(A: Operand) -> Operand:
@@ -169,10 +177,13 @@ def known(value: Operand) -> Operand:
         return _Known(value, linear_map(value))
     if isinstance(value, LinearOperator):
         return _Known(value, linear_map(value.dot))
-    home = value if name and owner is None else type(value if owner is None else owner)
+    plain = (name and owner is None) or isinstance(value, type)
+    home = value if plain else type(value if owner is None else owner)
     package, part, *_ = f"{getattr(home, '__module__', '')}..".split(".")
     if package not in ("numpy", "scipy"):
         return None
+    if part == "interpolate" and getattr(value, "__name__", "") in _INTERPOLANT_MAKERS:
+        return partial(_made_known, value)
     if name and owner is None:
         if package == "scipy" and (part, name) in _WITH_FUNCTION:
             return _Known(value, partial(_WITH_FUNCTION[part, name], value))
@@ -181,7 +192,9 @@ def known(value: Operand) -> Operand:
         # Left to itself, it takes the type of all entries from the first one.
         each = np.vectorize(value.pyfunc, value.otypes or [float], excluded=value.excluded)
         return _Known(value, pointwise(each))
-    if _is_table(value) or (part == "stats" and name in _OF_DISTRIBUTIONS):
+    if (ours := _of_interpolant(value)) is not None:
+        return _Known(value, ours)
+    if part == "stats" and name in _OF_DISTRIBUTIONS:
         return _Known(value, pointwise(value))
     holder = part == "stats" and hasattr(value, "pdf")
     return _Known(value, None) if holder and not isinstance(value, type) else None

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from ..nodes import Node, same
+from ..tables import Table
 
 MOST_OPERATIONS = 50_000
 
@@ -34,7 +35,7 @@ class Tape:
     jumps: set[float] = field(default_factory=set)
     """The numbers that the time was compared with."""
     asked: list[Node] = field(default_factory=list)
-    """Functions of the time whose numbers were needed, such as the row of a table."""
+    """Functions of the time whose numbers were needed, such as the row of a table, or tables."""
     refusal: Untraceable | None = None
     """The latest one, because NumPy replaces some exceptions with its own."""
     script: list[bool] | None = None
@@ -43,6 +44,8 @@ class Tape:
     """Those tests, in the order that this call met them. Past the script they come out true."""
     tables: list[Node] = field(default_factory=list)
     """This call's look-ups, which may fail outside their range. A branch may be there for that."""
+    made: dict[tuple, Table] = field(default_factory=dict)
+    """The tables that were made of interpolants, in this call and those before it."""
     counts: dict[Node, Node] = field(default_factory=dict)
     """For each sum that is labelled as whole numbers, the same sum as floating ones."""
 

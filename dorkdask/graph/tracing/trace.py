@@ -12,6 +12,7 @@ import scipy.fft
 
 from ...errors import DorkError
 from ..nodes import TIME, Apply, Input, Node, same
+from ..tables import Table
 from .array import Traced
 from .copying import Reach, copied, tests_types
 from .fourier import Backend
@@ -56,7 +57,7 @@ class Tracer:
         self._ways = list(itertools.product((False, True), Reach))
         if tests_types(function):
             self._ways.sort(key=lambda way: way[1] is Reach.NOTHING)
-        self._reach = self._ways[0][1]
+        self._reach, self._made = self._ways[0][1], dict[tuple, Table]()
 
     def refusal(self, cause: str) -> NotTraced:
         """For a fault of the function as a whole."""
@@ -67,6 +68,7 @@ class Tracer:
         ways, failure = self._ways, None
         for needs_time, reach in ways[ways.index((self.needs_time, self._reach)) :]:
             tape = Tape(t, 30_000_000 + 150 * self._points, script=[] if reach else None)
+            tape.made = self._made
             token = current.set(tape)
             try:
                 clock = Traced.of(Input("t", 1, np.dtype(float), TIME), ())
