@@ -20,6 +20,10 @@ from .shortcuts import times_of
 
 Projection = Callable[[np.ndarray], np.ndarray]
 
+_WORTH_COMPILING = 5e5
+"""Of members times stages times modes. NumPy takes about 4 ms for that, and a run of four such
+windows as long as compiling."""
+
 
 class Unfit(Exception):
     """The reduced model is not good enough.
@@ -169,6 +173,7 @@ class Reduction:
             self._levels,
             float(self.tails[0]) or 1.0,
             any(len(basis.edges) for record in records for basis in record.bases.values()),
+            system.problem.shape[1] * self._recording.stages * rank > _WORTH_COMPILING,
         )
 
 

@@ -1,18 +1,17 @@
 """A few steps on fixed modes: all that a follower needs of them, and how it takes them."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..algebra import Matrix
 from ..caching import cached_property
-from ..evaluation import Kernel, Members, Sampled, increments
+from ..evaluation import Members, increments
+from ..evaluation.native import jit
 from ..integrators import Band, BlockFlow, LinearPart, Step
-from .fusing import Fused, can_fuse
-
-Inputs = dict[Hashable, np.ndarray]
-Evaluate = Callable[..., np.ndarray]
+from .stepping import NativeSteps
+from .terms import Inputs, ReducedNoise, ReducedTerm
 
 GUARDS = 2
 """Modes are kept beyond those that the pilots need. A follower that uses them is unlike these."""
@@ -21,57 +20,6 @@ GUARDS = 2
 def lengths(A: np.ndarray) -> np.ndarray:
     """The norm of each real column."""
     return np.sqrt(np.einsum("ij,ij->j", A, A))
-
-
-@dataclass(frozen=True)
-class ReducedTerm:
-    """A term of the equation on the coefficients.
-
-    Attributes
-    ----------
-    clocks
-        For each time that a stage may ask for, its graph and its place among that graph's times.
-        It is empty if the time does not matter.
-    """
-
-    graphs: list[Sampled]
-    clocks: dict[float, tuple[int, int, int]]
-
-    @cached_property
-    def _kernels(self) -> list[tuple[Kernel, Kernel]]:
-        return [(Kernel([one.output]), Kernel([one.output, *one.misfits])) for one in self.graphs]
-
-    def bound(self, parameters: Inputs, misfits: np.ndarray | None = None) -> Evaluate:
-        """A function of the time, the coefficients and perhaps ``dW``, which gives a new array.
-
-        It raises `misfits` to the square of how badly the terms' bases fit each member.
-        """
-        kernels = [pair[misfits is not None] for pair in self._kernels]
-        functions = [kernel.bind(parameters) for kernel in kernels]
-
-        def evaluate(t: float, z: np.ndarray, dW: np.ndarray | None = None) -> np.ndarray:
-            which, inputs = 0, {"state": z, "dW": dW}
-            if self.clocks:
-                which, place, count = self.clocks[t]
-                inputs["clock"] = np.eye(count, 1, -place)
-            value, *parts = functions[which](inputs)
-            if misfits is not None and parts:
-                np.maximum(misfits, sum(np.einsum("ij,ij->j", A, A) for A in parts), out=misfits)
-            if kernels[which].owns_result:
-                return value
-            return np.array(np.broadcast_to(value, z.shape), order="C")
-
-        return evaluate
-
-
-@dataclass(frozen=True)
-class ReducedNoise:
-    """The reduced noise, and what determines its increments."""
-
-    term: ReducedTerm
-    seed: int
-    processes: int
-    start: float
 
 
 @dataclass(frozen=True)
@@ -107,6 +55,8 @@ class ReducedModel:
     wary
         Whether a term has a switch, so that its fit is checked at every stage, and not only in the
         last step.
+    compiles
+        Whether the ensemble has so many members that native code pays.
     """
 
     rank: int
@@ -119,20 +69,29 @@ class ReducedModel:
     levels: int
     size: float
     wary: bool
+    compiles: bool = False
 
     @cached_property
     def _linear(self) -> LinearPart:
         return LinearPart(() if self.linear is None else (Matrix(self.linear, self.linear.dtype),))
 
     @cached_property
-    def _fused(self) -> Fused | None:
-        """For all steps but the last, in which the fit of the terms is checked."""
-        rest = self.rest
-        if rest is None or rest.clocks or self.wary or len(self.steps) < 3:
+    def _compiled(self) -> dict[int, NativeSteps | None]:
+        """By the number of time levels that the first step gets."""
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
+
+    def _native(self, given: int) -> NativeSteps | None:
+        if not self.compiles or jit.obstacle():
             return None
-        if not can_fuse(output := rest.graphs[0].output, self.steps):
-            return None
-        return Fused(output, self._linear, self.steps[0], self.levels)
+        if given not in self._compiled:
+            try:
+                self._compiled[given] = NativeSteps(self, given)
+            except jit.NotCompiled:
+                self._compiled[given] = None
+        return self._compiled[given]
 
     def band(self) -> Band:
         """For solves with a follower's Jacobian matrix, which is full."""
@@ -173,14 +132,14 @@ class ReducedModel:
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """The time levels after the steps, and three signs of each member's error in them."""
         signs = np.zeros((3, len(members)))
-        flow = self._noisy_flow(members, parameters, signs[0])
-        checked = self.rest.bound(parameters, signs[0]) if self.rest else None
-        steps = self.steps
-        if self._fused is not None and len(levels) == self.levels:
-            levels, steps = self._fused.bound(parameters)(levels, len(steps) - 1), steps[-1:]
-        for step in steps:
-            flow.watch = checked if self.wary or step is self.steps[-1] else None
-            levels = [step.take(flow, *levels), levels[0]][: self.levels]
+        if (native := self._native(len(levels))) is not None:
+            levels, signs[0] = native(members, parameters, levels)
+        else:
+            flow = self._noisy_flow(members, parameters, signs[0])
+            checked = self.rest.bound(parameters, signs[0]) if self.rest else None
+            for step in self.steps:
+                flow.watch = checked if self.wary or step is self.steps[-1] else None
+                levels = [step.take(flow, *levels), levels[0]][: self.levels]
         np.sqrt(signs[0], out=signs[0])
         norms = self.norms(levels[0])
         signs[1], signs[2] = lengths(levels[0][-GUARDS:]) / norms, lost / norms

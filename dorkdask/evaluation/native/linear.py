@@ -1,12 +1,13 @@
 """Linear algebra on a tile: sums of buffers, products with matrices, and elimination."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import scipy.sparse
 
 from .ir import INTEGER, Function, Value, Variable
-from .machine import BLOCK, ONE, ZERO, Op, Tile, padded, word
+from .machine import ONE, ZERO, Op, Tile, word
 
 
 def _zeros(f: Function, count: int) -> list[Variable]:
@@ -18,56 +19,108 @@ def _row(f: Function, base: Value, at: Value) -> Value:
     return f.load(base + f.load(at, INTEGER), wide=True)
 
 
-def _combine(f: Function) -> None:
+def _combine(f: Function, block: int, together: bool) -> None:
     target, size, start, end = f.place(0), *map(f.argument, (1, 2, 3))
-    dt, stride = f.load(f.place(4), wide=True), 8 * f.lanes
-    with f.loop(0, size, BLOCK * stride) as i:
-        sums, here = _zeros(f, BLOCK), f.workspace + i
+    dt, stride = f.load(f.place(4), wide=not together), 8 * f.lanes
+    with f.loop(0, size, block * stride) as i:
+        sums, here = _zeros(f, block), f.workspace + i
         with f.loop(start, end, 24, *sums) as term:
-            source, weight = (
-                here + f.load(term, INTEGER),
-                f.muladd(f.load(term + 16), dt, f.load(term + 8)),
-            )
+            source = here + f.load(term, INTEGER)
+            weight = f.muladd(f.load(term + 16), dt, f.load(term + 8)).spread()
             for k, total in enumerate(sums):
                 total.value = f.muladd(weight, f.load(source + k * stride, wide=True), total.value)
         for k, total in enumerate(sums):
             f.store(total.value, target + i + k * stride)
 
 
+def _whole_blocks(tile: Tile, rows: int) -> int:
+    return max(-(-rows // tile.block), 1) * tile.block
+
+
 def combine(
     tile: Tile, target: int, size: int, terms: Sequence[tuple[int, float, float]], dt: int = ZERO
 ) -> Op:
     """``Σ (a + b dt) buffer`` for `terms` (buffer, a, b). The `target` may be one of them."""
-    rows, terms = padded(size), terms or [(target, 0.0, 0.0)]
-    table = np.array([[tile.at(at, rows), word(float(a)), word(float(b))] for at, a, b in terms])
+    rows, terms = _whole_blocks(tile, size), terms or [(target, 0.0, 0.0)]
+    table = np.array(terms, float)
+    table.view(np.int64)[:, 0] = [tile.at(at, rows) for at, _, _ in terms]
     arguments = tile.at(target, rows), rows * tile.stride, table, word(table) + table.nbytes
-    return Op((_combine,), rows * (1.4 * len(terms) + 2), *arguments, tile.at(dt))
+    recipe = _combine, tile.block, tile.together
+    return Op(recipe, rows * (1.4 * len(terms) + 2), *arguments, tile.at(dt))
 
 
-def _dense(f: Function) -> None:
+def _dense(f: Function, block: int) -> None:
     target, size, start, end = f.place(0), *map(f.argument, (1, 2, 3))
     weights, stride = Variable(f.argument(4)), 8 * f.lanes
-    with f.loop(target, target + size, BLOCK * stride, weights) as here:
-        sums = _zeros(f, BLOCK)
+    added, onward = Variable(f.place(5)), f.argument(6)
+    with f.loop(target, target + size, block * stride, weights, added) as here:
+        sums = []
+        for _ in range(block):
+            sums.append(Variable(f.load(added.value, wide=True)))
+            added.value = added.value + onward
         with f.loop(start, end, 8, weights, *sums) as column:
             x = _row(f, f.workspace, column)
             for k, total in enumerate(sums):
                 total.value = f.muladd(f.load(weights.value + 8 * k), x, total.value)
-            weights.value = weights.value + 8 * BLOCK
+            weights.value = weights.value + 8 * block
         for k, total in enumerate(sums):
             f.store(total.value, here + k * stride)
 
 
-def dense_product(tile: Tile, target: int, matrix: np.ndarray, columns: np.ndarray) -> Op:
-    """A real matrix times the rows `columns` of the tile, none of which is in the `target`."""
-    rows, count = padded(len(matrix)), len(columns)
-    assert matrix.shape[1] == count > 0
-    packed = np.zeros((rows, count))
-    packed[: len(matrix)] = matrix
-    packed = np.ascontiguousarray(packed.reshape(-1, BLOCK, count).transpose(0, 2, 1))
-    places = tile.each(columns)
-    arguments = tile.at(target, rows), rows * tile.stride, places, word(places) + places.nbytes
-    return Op((_dense,), rows * (count + 2), *arguments, packed)
+def _places(tile: Tile, buffers: Sequence[tuple[int, int]]) -> np.ndarray:
+    starts, stride = ((tile.at(first, count), count) for first, count in buffers), tile.stride
+    return np.fromiter(chain(*(range(at, at + n * stride, stride) for at, n in starts)), np.int64)
+
+
+class Product:
+    """A real matrix, laid out for products."""
+
+    def __init__(self, tile: Tile, matrix: np.ndarray) -> None:
+        self._tile, self._rows, count = tile, _whole_blocks(tile, len(matrix)), matrix.shape[1]
+        packed = np.zeros((self._rows, count))
+        packed[: len(matrix)] = matrix
+        self._packed = packed.reshape(-1, tile.block, count).transpose(0, 2, 1).copy()
+
+    def on(self, target: int, sources: Sequence[tuple[int, int]], added: int | None = None) -> Op:
+        """Times the `sources` (buffer, rows) laid end to end, plus the buffer that is `added`.
+
+        None of the sources is in the `target`.
+        """
+        tile, rows, stride = self._tile, self._rows, self._tile.stride
+        places = _places(tile, sources)
+        assert len(places) == self._packed.shape[1] > 0
+        arguments = tile.at(target, rows), rows * stride, places, word(places) + places.nbytes
+        start = (tile.at(ZERO), 0) if added is None else (tile.at(added, rows), stride)
+        return Op((_dense, tile.block), rows * (len(places) + 2), *arguments, self._packed, *start)
+
+
+def _squares(f: Function) -> None:
+    (total,), target = _zeros(f, 1), f.place(0)
+    with f.loop(f.argument(1), f.argument(2), 8, total) as at:
+        x = _row(f, f.workspace, at)
+        total.value = f.muladd(x, x, total.value)
+    old = f.load(target, wide=True)
+    f.store(f.where((old > total.value) | old.differs(old), old, total.value), target)
+
+
+def squares(tile: Tile, target: int, sources: Sequence[tuple[int, int]]) -> Op:
+    """Raise a row to the sum of squares of the `sources` (buffer, rows). NaN stays."""
+    places = _places(tile, sources)
+    return Op((_squares,), 2 * len(places), tile.at(target), places, word(places) + places.nbytes)
+
+
+def _fill(f: Function) -> None:
+    row = Variable(f.place(0))
+    with f.loop(f.argument(1), f.argument(2), 8, row) as at:
+        f.store(f.load(at).spread(), row.value)
+        row.value = row.value + 8 * f.lanes
+
+
+def fill(tile: Tile, target: int, numbers: Sequence[float] | np.ndarray) -> Op:
+    """Give each row of a buffer one number."""
+    table = np.array(numbers, float)
+    assert len(table)
+    return Op((_fill,), len(table), tile.at(target, len(table)), table, word(table) + table.nbytes)
 
 
 def _sparse(f: Function) -> None:
@@ -84,7 +137,7 @@ def _sparse(f: Function) -> None:
 
 
 def sparse_product(tile: Tile, target: int, A: scipy.sparse.csr_array, columns: np.ndarray) -> Op:
-    """The same for a sparse matrix. Each row is filled up to an even number of entries."""
+    """Times the rows `columns` of the tile. Each row is filled up to an even number of entries."""
     counts = np.diff(A.indptr)
     even = np.maximum(counts + counts % 2, 2).astype(np.int64)
     entries = np.zeros((even.sum(), 2), np.int64)

@@ -220,16 +220,13 @@ class Lowered:
     def _writer(self, node: Node, labels: np.ndarray) -> Writer:
         tile, sources = self._tile, [self._buffers.get(source, 0) for source in node.inputs]
         if isinstance(node, _Product):
-            columns = [
-                np.arange(at, at + s.size) for at, s in zip(sources, node.inputs, strict=True)
-            ]
-            rows = np.concatenate([*columns, [ONE]])[: node.matrix.shape[1]]
-            product = (
-                linear.dense_product
-                if isinstance(node.matrix, np.ndarray)
-                else linear.sparse_product
-            )
-            return lambda buffer: [product(tile, buffer, node.matrix, rows)]
+            matrix, parts = node.matrix, [(self._buffers[s], s.size) for s in node.inputs]
+            if isinstance(matrix, np.ndarray):
+                product = linear.Product(tile, matrix)
+                parts += [(ONE, 1)] * (matrix.shape[1] - sum(size for _, size in parts))
+                return lambda buffer: [product.on(buffer, parts)]
+            rows = np.concatenate([np.arange(at, at + size) for at, size in parts])
+            return lambda buffer: [linear.sparse_product(tile, buffer, matrix, rows)]
         if isinstance(node, RunningSum):
             turns = np.flatnonzero(node.before >= 0)
             products = turns, np.full(len(turns), MINUS_ONE), node.before[turns]

@@ -18,7 +18,10 @@ from . import jit
 from .ir import INTEGER, Function, Value, Variable
 
 BLOCK = 4
-"""Some routines take this many rows at a time, so every buffer has a multiple of it."""
+"""Some routines take up to this many rows at a time, so every buffer has a multiple of it."""
+
+_SUMS = 8
+"""So many registers of sums keep two multipliers busy, each of which takes four cycles."""
 
 ZERO, ONE, MINUS_ONE = range(3)
 """Rows that always hold these numbers."""
@@ -92,14 +95,22 @@ class Tile:
     ----------
     registers
         How many vector registers a row fills. Two hide more latency, and one needs half the cache.
+    together
+        Whether all lanes take the same steps.
+
+    Attributes
+    ----------
+    block
+        The rows that a sum or a product takes at a time.
     """
 
-    def __init__(self, registers: int = 2) -> None:
+    def __init__(self, registers: int = 2, together: bool = False) -> None:
         if obstacle := jit.obstacle():
             raise jit.NotCompiled(obstacle)
         self.target = jit.host()
         self.lanes = registers * self.target.width
         self.stride, self.rows = 8 * self.lanes, BLOCK
+        self.together, self.block = together, min(_SUMS // registers, BLOCK)
         self._free: dict[int, list[int]] = {}
 
     def allocate(self, rows: int) -> int:

@@ -1,7 +1,7 @@
 """A traced model on a tile, at full order: its slopes, and solves with a matrix in each lane."""
 
 from collections.abc import Hashable
-from itertools import pairwise
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -12,9 +12,8 @@ from ...evaluation.native.ir import Function
 from ...evaluation.native.jit import NotCompiled
 from ...evaluation.native.linear import copy
 from ...evaluation.native.lowering import Lowered
-from ...evaluation.native.machine import Machine, Op, Operation, Tile, padded
+from ...evaluation.native.machine import Machine, Op, Operation, Tile
 from ...evaluation.native.real_graph import (
-    REAL,
     Entrywise,
     picking,
     real_graph,
@@ -23,14 +22,9 @@ from ...evaluation.native.real_graph import (
 )
 from ...evaluation.native.sparse_lu import SparseLU, TooDense
 from ...graph.events.jumps import STEPS, plain
-from ...graph.nodes import MEMBER, STATE, Apply, Combination, Constant, Input, Node, ordered
+from ...graph.nodes import MEMBER, Apply, Combination, Constant, Input, Node, ordered
 from .plan import Instruction, Kind, Plan
-
-# As for `Band`: an entry is nudged by the first share of itself, or of the second of a usual one.
-_NUDGE, _LEAST_NUDGED = 1e-7, 1e-2
-
-_MOST_COLOURS = 200
-"""Evaluations for one Jacobian matrix."""
+from .solves import LaneMatrix, buffer, computed
 
 
 def _clock(f: Function) -> None:
@@ -129,14 +123,6 @@ class FullOrderFlow:
             timed = any(isinstance(node, Input) and node.name == "t" for node in ordered(outputs))
             self._lowered[kind] = Lowered(tile, outputs, inputs), timed, len(outputs) > 1
 
-    def _graph(self, output: Node, target: int) -> list[Operation]:
-        """Of a real graph whose inputs are named after their buffers."""
-        inputs = {node.name: node.name for node in ordered([output]) if isinstance(node, Input)}
-        return Lowered(self.tile, [output], inputs).into(target)  # type: ignore[arg-type]
-
-    def _buffer(self, first: int, size: int = 0) -> Node:
-        return Input(first, size or self.size, REAL, STATE)
-
     def _prepare_solves(self, plan: Plan) -> None:
         tile, mass = self.tile, self._system.mass
         self._mass = (
@@ -148,20 +134,19 @@ class FullOrderFlow:
             lu = SparseLU(tile, self._mass)
             self._unmass = lu, (factors := tile.allocate(len(lu.rows)))
             self.setup = [
-                *self._graph(Constant(lu.entries(self._mass)), factors),
+                *computed(tile, Constant(lu.entries(self._mass)), factors),
                 lu.factor(factors),
             ]
             self._check_mass()
         if Kind.JACOBIAN in plan.kinds:
             if (pattern := self._system.pattern) is None:
                 raise NotCompiled("its Jacobian matrix is full")
-            self._pattern = self._real(pattern * (1 + 1j) if self._complex else pattern)
+            pattern = self._real(pattern * (1 + 1j) if self._complex else pattern)
         elif Kind.SOLVE in plan.kinds:
-            self._pattern = abs(self._real(self._linear())) + abs(self._mass)
+            pattern = abs(self._real(self._linear())) + abs(self._mass)
         else:
             return
-        self._lu = SparseLU(tile, self._pattern)
-        self._matrix = tile.allocate(len(self._lu.rows))
+        self._matrix = LaneMatrix(tile, pattern, self._mass, self.dt)
 
     def _check_mass(self) -> None:
         """Without pivots, a mass matrix that is not definite may not be solved with."""
@@ -185,69 +170,38 @@ class FullOrderFlow:
         """As for any `TileFlow`."""
         kind, share = instruction.kind, instruction.share
         if kind is Kind.JACOBIAN:
-            return self._jacobian(share)
+            slope = partial(self._evaluated, kind, 0.0)
+            return self._matrix.jacobian(self.point, self._usual(), slope, share)
         if kind not in (Kind.SOLVE, Kind.RESOLVE):
             unmass = [self._unmass[0].solve(target, self._unmass[1])] if self._unmass else []
             return [*self._evaluated(kind, share, target), *unmass]
-        ops: list[Operation] = []
-        if kind is Kind.SOLVE and self._factored != share:
-            self._factored, ops = (
-                share,
-                self._factor(Constant(self._lu.entries(self._real(self._linear()))), share),
-            )
+        ops = self.factoring(share) if kind is Kind.SOLVE else []
         if self._unmass is not None:
             spare = self.tile.borrow(self.size)
             ops += [copy(self.tile, spare, target, self.size)]
-            ops += self._graph(summed(self.size, (self._mass, self._buffer(spare))), target)
+            product = summed(self.size, (self._mass, buffer(spare, self.size)))
+            ops += computed(self.tile, product, target)
             self.tile.give_back(spare, self.size)
-        return [*ops, self._lu.solve(target, self._matrix)]
+        return [*ops, self._matrix.solve(target)]
 
-    def _factor(self, entries: Node, share: float) -> list[Operation]:
-        """``M − share dt A``, for these entries of A."""
-        scaled = Entrywise(np.multiply, entries, self._buffer(self.dt, 1))
-        matrix = summed(entries.size, (-share, scaled), offset=self._lu.entries(self._mass))
-        return [*self._graph(matrix, self._matrix), self._lu.factor(self._matrix)]
+    def factoring(self, share: float) -> list[Operation]:
+        """Those that factor ``M − share dt L``, unless the last that were given do."""
+        if self._factored == share:
+            return []
+        self._factored, entries = share, self._matrix.lu.entries(self._real(self._linear()))
+        return self._matrix.factor(Constant(entries), share)
 
-    def _jacobian(self, share: float) -> list[Operation]:
-        """By differences, with all columns of one colour nudged at once."""
-        tile, size, lu = self.tile, self.size, self._lu
-        colours = _colours(self._pattern)
-        count, height = int(colours.max()) + 1, padded(size)
-        base, nudges = tile.allocate(size), tile.allocate(size)
-        slopes = tile.allocate((count + 1) * height)
-        ops = [copy(tile, base, self.point, size), *self._graph(self._nudges(base), nudges)]
-        ops += self._evaluated(Kind.JACOBIAN, 0.0, slopes + count * height)
-        for colour in range(count):
-            some = csr_array(picking(np.arange(size), size, 1.0 * (colours == colour)))
-            nudged = summed(size, (1.0, self._buffer(base)), (some, self._buffer(nudges)))
-            ops += self._graph(nudged, self.point)
-            ops += self._evaluated(Kind.JACOBIAN, 0.0, slopes + colour * height)
-        F, known = self._buffer(slopes, (count + 1) * height), lu.entries(abs(self._pattern)) > 0
-        after, before = (
-            picking(np.where(known, block * height + lu.rows, -1), F.size, sign)
-            for block, sign in ((colours[lu.columns], 1.0), (count, -1.0))
-        )
-        inverses = Entrywise(np.reciprocal, self._buffer(nudges))
-        scales = summed(len(known), (picking(lu.columns, size), inverses))
-        entries = Entrywise(np.multiply, summed(len(known), (after + before, F)), scales)
-        return ops + self._factor(entries, share)
-
-    def _nudges(self, base: int) -> Node:
+    def _usual(self) -> Node:
+        """The size of each entry's field."""
         counts = np.array(
             [one.rows.stop - one.rows.start for one in self._system.problem.layout.fields]
         )
         fields = np.tile(np.repeat(np.arange(len(counts)), counts), 1 + self._complex)
-        norms = self._buffer(self._sizes, len(counts))
+        norms = buffer(self._sizes, len(counts))
         # A field that is still zero is nudged as the others together are.
         norms = Entrywise(np.where, norms, norms, summed(1, (np.ones((1, len(counts))), norms)))
         norms = Entrywise(np.where, norms, norms, Constant(np.ones(1)))
-        usual = summed(
-            self.size, (picking(fields, len(counts), _LEAST_NUDGED / counts[fields] ** 0.5), norms)
-        )
-        return summed(
-            self.size,
-            (_NUDGE, Entrywise(np.maximum, Entrywise(np.absolute, self._buffer(base)), usual)),
-        )
+        return summed(self.size, (picking(fields, len(counts), counts[fields] ** -0.5), norms))
 
 
 def _mark(graph: Node) -> list[Node]:
@@ -262,16 +216,3 @@ def _mark(graph: Node) -> list[Node]:
                 (csr_array(np.random.default_rng(len(terms)).uniform(1, 2, (1, node.size))), node)
             )
     return [summed(1, *terms)] if terms else []
-
-
-def _colours(pattern: csr_array) -> np.ndarray:
-    """A number for each column, such that no row has two columns of one number."""
-    if np.diff(pattern.indptr).max() > _MOST_COLOURS:
-        raise NotCompiled("its Jacobian matrix has a full row")
-    links = abs(pattern).astype(bool).astype(float)
-    clashes = scipy.sparse.tril(links.T @ links, -1, "csr")
-    earlier, ends, colours = clashes.indices.tolist(), clashes.indptr.tolist(), list[int]()
-    for start, stop in pairwise(ends):
-        taken = {colours[j] for j in earlier[start:stop]}
-        colours.append(next(colour for colour in range(len(taken) + 1) if colour not in taken))
-    return np.array(colours)

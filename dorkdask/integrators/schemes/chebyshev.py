@@ -90,3 +90,13 @@ class Chebyshev:
             weights = [start, initial * dt, *((nu, mu) if j % 2 else (mu, nu)), slope * dt]
             Y = flow.move(Y, stack.combine(weights), _SWEEP, final=j == len(stages))
         return Y
+
+
+@dataclass(frozen=True)
+class FixedChebyshev(Chebyshev):
+    """With a `count` of stages for a step of any length."""
+
+    count: int
+
+    def stages(self, dt: float) -> int:
+        return self.count
