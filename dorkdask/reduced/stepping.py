@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..algebra import Matrix
-from ..evaluation import Kernel, Members, Sampled, as_real
+from ..evaluation import Members, Sampled, as_real, compile
 from ..evaluation.native.jit import NotCompiled
 from ..evaluation.native.linear import Product, combine, copy, fill
 from ..evaluation.native.machine import Nested, Operation, Tile
@@ -17,11 +17,14 @@ from ..graph.nodes import Constant, Node
 from ..integrators import LinearPart, Step
 from ..integrators.native.plan import FIRST_RESULT, Instruction, Kind, Plan, alone
 from ..integrators.native.solves import LaneMatrix
-from ..integrators.native.step_list import MOST_INCREMENTS, StepList, increments_of, shared_tile
+from ..integrators.native.step_list import StepList, increments_of, shared_tile
 from .terms import ReducedNoise, ReducedTerm
 from .tile_graph import TileGraph
 
 _EVALUATED = (Kind.DERIVATIVE, Kind.RHS)
+
+_MOST_INCREMENTS = 2**20
+"""Of the noise, which are drawn before the steps."""
 
 
 class Model(Protocol):
@@ -89,6 +92,8 @@ class _Flow:
         self._noise = _Term(tile, noise.term, self.inputs) if noise else None
         self._steps, self._levels, self._linear = model.steps, model.levels, model.linear
         self._checked = 0 if model.wary else len(model.steps) - 1
+        self.beginning: Sequence[Operation] = [fill(tile, self.worst, [0.0])]
+        self._plans: list[Plan] = []
         self._pool: list[int] = []
         self._stages: dict[int, tuple[list[_Stage], int]] = {}
         self._products: dict[tuple[Kind, float, int], Product] = {}
@@ -134,6 +139,7 @@ class _Flow:
 
     def step(self, place: int, plan: Plan) -> tuple[list[Operation], int]:
         if id(plan) not in self._stages:
+            self._plans.append(plan)  # so that no other takes its id
             self._stages[id(plan)] = self._placed(plan)
         (stages, result), step, ops = self._stages[id(plan)], self._steps[place], list[Operation]()
         for (kind, _, share, k), summing, argument, target in stages:
@@ -200,10 +206,9 @@ class NativeSteps:
     def __init__(self, model: Model, given: int) -> None:
         self._steps, self._noise, flow = model.steps, model.noise, _Flow(model)
         listed = StepList(flow, model.steps, given, model.levels)
-        listed.ops.insert(0, fill(flow.tile, flow.worst, [0.0]))
         fixed = [node for node in flow.inputs if isinstance(node, Node)]
         buffers = [(flow.inputs[node], real_size(node)) for node in fixed]
-        self._fixing, self._batch = Kernel(fixed), listed.batch(buffers, [(flow.worst, 1)])
+        self._fixing, self._batch = compile(fixed), listed.batch(buffers, [(flow.worst, 1)])
 
     def __call__(
         self, members: Members, parameters: dict[Hashable, np.ndarray], levels: list[np.ndarray]
@@ -213,7 +218,7 @@ class NativeSteps:
         if (noise := self._noise) is None:
             *after, worst = self._batch([*levels, *fixed], len(members))
             return after, worst[0]
-        width, parts = max(MOST_INCREMENTS // (len(self._steps) * noise.processes), 16), []
+        width, parts = max(_MOST_INCREMENTS // (len(self._steps) * noise.processes), 16), []
         for first in range(0, len(members), width):
             own = slice(first, first + width)
             given = [A[:, own] if A.shape[1] > 1 else A for A in (*levels, *fixed)]

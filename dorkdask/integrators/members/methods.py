@@ -8,6 +8,7 @@ from ...model import Ensemble, Values
 from ...model.forms import OneMember
 from ..control.steps import Pace, Timing
 from ..dynamics import Dynamics
+from .fixed_steps import FixedSteps, repeated
 from .lsoda import MOST_ROWS, Lsoda
 from .own_steps import OwnSteps, controller
 from .shared import SharedSteps
@@ -52,4 +53,5 @@ def started(
         return Lsoda(dynamics, timing, members, values, levels[0], pace.t, pacing)
     if method.is_native and not obstacle(dynamics, timing, method):
         return OwnSteps(dynamics, timing, method, members, values, levels[0], pace.t, pacing)
-    return SharedSteps(dynamics, timing, members, values, levels, pace, pacing)
+    kind = SharedSteps if repeated(dynamics, timing) is None else FixedSteps
+    return kind(dynamics, timing, members, values, levels, pace, pacing)

@@ -38,7 +38,7 @@ def controller(dynamics: Dynamics, timing: Timing, name: str, when: float) -> Co
     assert integrator is not None
     if (made := dynamics.compiled.get(key)) is None:
         try:
-            _check(dynamics, timing)
+            check_model(dynamics, timing)
             if (plan := plan_of(integrator, bool(system.matrices), system.uses_time, True)) is None:
                 raise NotCompiled("the scheme has no native form")
             small = not jit.obstacle() and 16 * jit.host().width * system.state.size <= _CACHED
@@ -51,7 +51,7 @@ def controller(dynamics: Dynamics, timing: Timing, name: str, when: float) -> Co
     return made
 
 
-def _check(dynamics: Dynamics, timing: Timing) -> None:
+def check_model(dynamics: Dynamics, timing: Timing) -> None:
     """Lanes are at different times, so one graph must hold from each jump to the next."""
     system, (start, end) = dynamics.system, timing.t_span
     if system.rest is None and system.problem.rhs is not None:

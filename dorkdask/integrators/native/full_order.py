@@ -47,6 +47,8 @@ class FullOrderFlow:
     ----------
     fixed
         The nodes that are fixed for a member, and their buffers, which take `fixed_rows` in a row.
+    dW
+        The buffer of the Wiener increments.
     marks
         For each evaluation, a row that changes when the member passes a jump of the model.
     setup
@@ -69,6 +71,7 @@ class FullOrderFlow:
         state = system.state
         self._complex, self.size = state.dtype.kind == "c", real_size(state)
         self.point, self._time = tile.allocate(self.size), tile.allocate(1)
+        self.dW, self._marked = tile.allocate(system.processes), bool(plan.error)
         self.fixed: dict[Node, int] = {}
         self.marks: list[int] = []
         self.setup: list[Operation] = []
@@ -83,6 +86,8 @@ class FullOrderFlow:
             ),
             Kind.LINEAR: lambda: Combination([self._linear()], [state], None, state.size),
         }
+        if (noise := system.noise) is not None:
+            graphs[Kind.KICK] = lambda: noise.at(when)[0]
         if Kind.EXPONENTIAL in plan.kinds:
             raise NotCompiled("an exponential scheme shares its matrices between members")
         self._lower({kind: graph() for kind, graph in graphs.items() if kind in plan.kinds})
@@ -112,12 +117,11 @@ class FullOrderFlow:
                 graph = summed(graph.size, (1 + 0j, graph))
             if real_size(graph) != self.size:
                 raise NotCompiled("it makes a real state complex")
-            real[kind], fixed = real_graph(
-                [graph, *([] if kind is Kind.JACOBIAN else _mark(graph))]
-            )
+            marks = _mark(graph) if self._marked and kind is not Kind.JACOBIAN else []
+            real[kind], fixed = real_graph([graph, *marks])
             self.fixed |= {n: tile.allocate(real_size(n)) for n in fixed if n not in self.fixed}
         self.fixed_rows = tile.rows - min(self.fixed.values(), default=tile.rows)
-        inputs: dict[Hashable, int] = {"state": self.point, "t": self._time}
+        inputs: dict[Hashable, int] = {"state": self.point, "t": self._time, "dW": self.dW}
         inputs |= self.fixed.items()
         for kind, outputs in real.items():
             timed = any(isinstance(node, Input) and node.name == "t" for node in ordered(outputs))

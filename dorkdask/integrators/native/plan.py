@@ -36,6 +36,7 @@ class Kind(Enum):
     EXPONENTIAL = auto()  # φₖ(s dt L)
     JACOBIAN = auto()  # forms and factors I − s dt J
     RESOLVE = auto()  # solves with that
+    KICK = auto()  # what the noise adds
 
 
 class Instruction(NamedTuple):

@@ -1,6 +1,7 @@
 """Given steps, which all members of a tile take together."""
 
 from collections.abc import Sequence
+from copy import copy as twin_of
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from ...evaluation.native.jit import NotCompiled
 from ...evaluation.native.linear import combine, copy, fill
 from ...evaluation.native.machine import BLOCK, Operation, Tile
 from ..control.steps import Step
+from ..flows.flow import Integrator
 from ..schemes.chebyshev import Chebyshev, FixedChebyshev
 from ..schemes.noisy import Noisy
 from .plan import Plan, plan_of
@@ -21,9 +23,6 @@ _MOST_STAGES = 200
 
 _MOST_LANES = 16
 """With more, the stages of a follower's step leave the first cache."""
-
-MOST_INCREMENTS = 2**20
-"""Of the noise, which are drawn before the steps."""
 
 
 def shared_tile(registers: int = 4) -> Tile:
@@ -40,6 +39,8 @@ class SteppedFlow(Protocol):
     ----------
     dt, state, previous, dW
         The buffers of the step's length, the time levels, and the increments of the `processes`.
+    beginning
+        What comes before the first step of each tile.
     """
 
     tile: Tile
@@ -51,12 +52,30 @@ class SteppedFlow(Protocol):
     processes: int
     has_linear: bool
     uses_time: bool
+    beginning: Sequence[Operation]
 
     def kick(self, place: int) -> tuple[list[Operation], int]:
         """The operations that give what the noise adds, and the buffer that it is then in."""
 
     def step(self, place: int, plan: Plan) -> tuple[list[Operation], int]:
         """The same for the state after the step."""
+
+
+def _scheme(step: Step) -> Integrator:
+    """Without its noise, and with stages that do not depend on the step."""
+    scheme = step.integrator.integrator if isinstance(step.integrator, Noisy) else step.integrator
+    if type(scheme) is not Chebyshev:
+        return scheme
+    if (stages := scheme.stages(step.dt)) > _MOST_STAGES:
+        raise NotCompiled(f"a step has {stages} stages")
+    return FixedChebyshev(0.0, stages)
+
+
+def plan_for(step: Step, flow: SteppedFlow, levels: int) -> Plan:
+    """Raises `NotCompiled`."""
+    if (plan := plan_of(_scheme(step), flow.has_linear, flow.uses_time, False, levels)) is None:
+        raise NotCompiled("the scheme has no native form")
+    return plan
 
 
 class StepList:
@@ -70,14 +89,10 @@ class StepList:
 
     def __init__(self, flow: SteppedFlow, steps: Sequence[Step], given: int, kept: int) -> None:
         tile, size, count = flow.tile, flow.size, flow.processes
-        self._flow, self._plans = flow, dict[tuple[int, int, int], Plan]()
-        self.inputs = [(flow.state, size), (flow.previous, size)][:given]
-        self.outputs = [(flow.state, size), (flow.previous, size)][:kept]
-        if count:
-            self.inputs.append(
-                (noise := tile.allocate(len(steps) * count + BLOCK), len(steps) * count)
-            )
-        self.ops: list[Operation] = []
+        levels = [(flow.state, size), (flow.previous, size)]
+        self._flow, self._given, self._kept = flow, levels[:given], levels[:kept]
+        self._noise, self._ends = tile.allocate(len(steps) * count + BLOCK), list[int]()
+        self._ops: list[Operation] = [*flow.beginning]
         moves = dict[tuple[int, int], Operation]()
 
         def moved(target: int, source: int) -> list[Operation]:
@@ -86,34 +101,32 @@ class StepList:
             return [] if target == source else [moves[target, source]]
 
         for place, step in enumerate(steps):
-            if not place or step.dt != steps[place - 1].dt:
-                self.ops.append(fill(tile, flow.dt, [step.dt]))
+            last = steps[place - 1]
+            if place < 2 or step.dt != last.dt or step.integrator is not last.integrator:
+                plan = plan_for(step, flow, kept if place else given)
+                self._ops.append(fill(tile, flow.dt, [step.dt]))
             if isinstance(step.integrator, Noisy):
                 ops, kick = flow.kick(place)
-                self.ops += [copy(tile, flow.dW, noise + place * count, count), *ops]
+                self._ops += [copy(tile, flow.dW, self._noise + place * count, count), *ops]
                 terms = [(flow.state, 1.0, 0.0), (kick, 1.0, 0.0)]
-                self.ops.append(combine(tile, flow.state, size, terms))
-            ops, result = flow.step(place, self._plan(step, kept if place else given))
-            self.ops += ops + (moved(flow.previous, flow.state) if kept > 1 else [])
-            self.ops += moved(flow.state, result)
+                self._ops.append(combine(tile, flow.state, size, terms))
+            ops, result = flow.step(place, plan)
+            self._ops += ops + (moved(flow.previous, flow.state) if kept > 1 else [])
+            self._ops += moved(flow.state, result)
+            self._ends.append(len(self._ops))
 
-    def _plan(self, step: Step, levels: int) -> Plan:
-        scheme = (
-            step.integrator.integrator if isinstance(step.integrator, Noisy) else step.integrator
-        )
-        stages = scheme.stages(step.dt) if type(scheme) is Chebyshev else 0
-        if stages > _MOST_STAGES:
-            raise NotCompiled(f"a step has {stages} stages")
-        if (key := (id(scheme), stages, levels)) not in self._plans:
-            scheme, flow = FixedChebyshev(0.0, stages) if stages else scheme, self._flow
-            if (plan := plan_of(scheme, flow.has_linear, flow.uses_time, False, levels)) is None:
-                raise NotCompiled("the scheme has no native form")
-            self._plans[key] = plan
-        return self._plans[key]
+    def batch(
+        self, inputs: Sequence[Buffer], outputs: Sequence[Buffer] = (), count: int | None = None
+    ) -> Batch:
+        """Of the first `count` steps, with further inputs and outputs after its own.
 
-    def batch(self, inputs: Sequence[Buffer], outputs: Sequence[Buffer] = ()) -> Batch:
-        """With further inputs and outputs after its own."""
-        return Batch(self._flow.tile, [*self.inputs, *inputs], self.ops, [*self.outputs, *outputs])
+        Its own inputs are the time levels and any increments. Batches that differ only in the
+        `count` can run on the same memory.
+        """
+        count, processes = count or len(self._ends), self._flow.processes
+        inputs = [*self._given, *[(self._noise, count * processes)] * bool(processes), *inputs]
+        ops = self._ops[: self._ends[count - 1]]
+        return Batch(twin_of(self._flow.tile), inputs, ops, [*self._kept, *outputs])
 
 
 def increments_of(

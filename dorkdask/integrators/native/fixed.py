@@ -1,0 +1,149 @@
+"""Steps of one length at full order, for a tile of members at a time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...evaluation import System, as_real, compile
+from ...evaluation.dense import Inputs
+from ...evaluation.native import jit
+from ...evaluation.native.batch import WORK_BETWEEN_SIGNALS, Batch
+from ...evaluation.native.jit import NotCompiled
+from ...evaluation.native.linear import copy, fill
+from ...evaluation.native.machine import BLOCK, Machine, Nested, Operation, cost_of
+from ...evaluation.native.real_graph import real_size
+from ..control.steps import Step
+from ..dynamics import Dynamics
+from .full_order import FullOrderFlow
+from .plan import STATE, Instruction, Kind, Plan, alone
+from .stages import stages
+from .step_list import StepList, plan_for, shared_tile
+
+_MOST_STEPS = 64
+"""A tile takes so many steps in a row, after which copying it in and out no longer counts."""
+
+_MOST_INCREMENTS = 2**12
+"""Of a member in those steps."""
+
+_CACHED = 80_000
+"""A step stays in the second cache if a state takes so many bytes on the tile."""
+
+_KICK = Instruction(Kind.KICK, alone(STATE))
+
+
+class _Flow:
+    """The `SteppedFlow` of one step that is repeated, at the times in the buffer `times`."""
+
+    def __init__(self, system: System, step: Step, levels: int) -> None:
+        self.size, self.processes = real_size(system.state), system.processes
+        fitting = _CACHED // (8 * jit.host().width * self.size)
+        self.tile = tile = shared_tile(4 if fitting >= 4 else 2 if fitting >= 2 else 1)
+        self.has_linear, self.uses_time = bool(system.matrices), system.uses_time
+        self.timed = self.uses_time or bool(system.noise and system.noise.program.uses_time)
+        self._t, self.dt, bounds = tile.allocate(1), tile.allocate(1), tile.allocate(2)
+        self.fields = len(system.problem.layout.fields)
+        self.sizes = tile.allocate(self.fields)
+        self.times, self.state = tile.allocate(_MOST_STEPS + BLOCK), tile.allocate(self.size)
+        self.previous = tile.allocate(self.size) if levels > 1 else 0
+        self.plan = plan = plan_for(step, self, levels)
+        whole = replace(plan, instructions=plan.instructions + (_KICK,) * bool(self.processes))
+        self.model = model = FullOrderFlow(
+            system, step.t, whole, tile, self._t, self.dt, bounds, self.sizes
+        )
+        self.dW = model.dW
+        self.beginning: Sequence[Operation] = ()
+        self.setup = [fill(tile, self.dt, [step.dt]), fill(tile, bounds, step.bounds), *model.setup]
+        shares = {one.share for one in plan.instructions if one.kind is Kind.SOLVE}
+        self.solved = shares.pop() if len(shares) == 1 else None
+        if self.solved is not None:
+            self.setup += model.factoring(self.solved)
+            self.solving = model.operations(Instruction(Kind.SOLVE, (), self.solved), self.state)
+        staged = stages(plan, model, self.state, self.previous)
+        self.ops = Nested([op for ops in staged.operations for op in ops])
+        self._result, self._kick = staged.buffers[plan.result], list[Operation]()
+        if self.processes:
+            # Between steps, a buffer of the stages is free.
+            others = (self.state, self.previous, model.point, 0)
+            self._kicked = next(first for first in staged.buffers if first not in others)
+            self._kick = [copy(tile, model.point, self.state, self.size)]
+            self._kick += model.operations(_KICK, self._kicked)
+
+    def _at(self, place: int) -> list[Operation]:
+        return [copy(self.tile, self._t, self.times + place, 1)] if self.timed else []
+
+    def kick(self, place: int) -> tuple[list[Operation], int]:
+        return [*self._at(place), *self._kick], self._kicked
+
+    def step(self, place: int, plan: Plan) -> tuple[list[Operation], int]:
+        return [*self._at(place), self.ops], self._result
+
+
+class Repeated:
+    """Repeats a step that has all its time levels. Threads may share it. Raises `NotCompiled`.
+
+    Attributes
+    ----------
+    most
+        The steps of one call.
+    cost, stages
+        The instructions and the evaluations in a step of a member.
+    """
+
+    def __init__(self, dynamics: Dynamics, step: Step, levels: int) -> None:
+        self._meter, self._flow = dynamics.meter, (flow := _Flow(dynamics.system, step, levels))
+        self.cost, self.lanes = cost_of([flow.ops]), flow.tile.lanes
+        self.stages = sum(one.kind in (Kind.DERIVATIVE, Kind.RHS) for one in flow.plan.instructions)
+        limits = (
+            WORK_BETWEEN_SIGNALS / (self.cost * self.lanes),
+            _MOST_INCREMENTS / (flow.processes or 1),
+        )
+        self.most = max(int(min(_MOST_STEPS, *limits)), 1)
+        self._list = StepList(flow, [step] * self.most, levels, levels)
+        self._fixing, self._batches = compile(list(flow.model.fixed)), dict[int, Batch]()
+        self._setup = Machine(self._batch(self.most).machine.tile, flow.setup)
+        if flow.solved is not None:
+            self._check_solve(dynamics, flow.solved * step.dt)
+
+    def _check_solve(self, dynamics: Dynamics, h: float) -> None:
+        """No rows are exchanged, which a matrix that is not definite may need."""
+        flow, state = self._flow, dynamics.system.state
+        tiles, x = self.tiles(1), np.cos(np.arange(state.size)[:, None] ** 2.0).astype(state.dtype)
+        rows = tiles[0, flow.state : flow.state + flow.size]
+        rows[:] = as_real(x)
+        Machine(self._setup.tile, flow.solving).run(tiles)
+        wanted = as_real(dynamics.linear.solve(h, x))
+        if not abs(rows - wanted).max() <= 1e-9 * abs(wanted).max():
+            raise NotCompiled("its solves need pivots")
+
+    def _batch(self, count: int) -> Batch:
+        if count not in self._batches:
+            flow = self._flow
+            inputs = [(first, real_size(node)) for node, first in flow.model.fixed.items()]
+            inputs += [(flow.times, count)] * flow.timed
+            inputs += [(flow.sizes, flow.fields)] * (Kind.JACOBIAN in flow.plan.kinds)
+            self._batches[count] = self._list.batch(inputs, count=count)
+        return self._batches[count]
+
+    def tiles(self, members: int) -> np.ndarray:
+        """Memory for one thread, with the matrices factored."""
+        tiles = self._batch(self.most).machine.tiles(members)
+        self._setup.run(tiles)
+        return tiles
+
+    def fixed(self, parameters: Inputs) -> list[np.ndarray]:
+        """What the graphs compute once for each member."""
+        return [as_real(A) for A in self._fixing.bind(parameters)({})]
+
+    def __call__(
+        self,
+        times: Sequence[float],
+        levels: Sequence[np.ndarray],
+        others: Sequence[np.ndarray],
+        tiles: np.ndarray,
+    ) -> list[np.ndarray]:
+        """The real time levels after steps from these times. `others` are any noise and `fixed`."""
+        flow, blocks = self._flow, [*map(as_real, levels), *others]
+        blocks += [np.array(times)[:, None]] * flow.timed
+        blocks += [self._meter.norms(levels[0])] if Kind.JACOBIAN in flow.plan.kinds else []
+        return self._batch(len(times))(blocks, levels[0].shape[1], tiles)
