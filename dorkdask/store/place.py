@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -29,7 +29,9 @@ TEMPORARY = ".dorkdask-"
 _FLUSHING_THREADS = 4
 
 _FOLDER_URL = re.compile(r"^(file|local):(//localhost(?=/)|//|(?=/))", re.IGNORECASE)
+_DRIVE_IN_URL = re.compile(r"^file:///(?=[a-z]:)", re.IGNORECASE)
 _URL = re.compile(r"([\w+.-]+::)*[\w+.-]+://")
+_IN_ARCHIVE = re.compile(r"((?:zip|tar)://.*?)::(.+)")
 
 # fsspec splits a URL at every "::". Only those that lead to another protocol are meant that way.
 _COLONS_IN_A_NAME = re.compile(rf"::(?!{_URL.pattern})")
@@ -56,11 +58,14 @@ class Place:
         """The place that a user's path or URL names."""
         if not isinstance(store, str | os.PathLike):
             raise DorkTypeError(f"store is a {type(store).__name__}; give a path or an fsspec URL")
-        if not (url := _FOLDER_URL.sub("", os.fsdecode(store))):
+        url = _DRIVE_IN_URL.sub("", os.fsdecode(store)) if os.name == "nt" else os.fsdecode(store)
+        if not (url := _FOLDER_URL.sub("", url)):
             raise DorkValueError("store is empty text; give a path or an fsspec URL")
         if not _URL.match(url):
             # Absolute, because workers have their own working folders.
             return cls(os.path.abspath(os.path.expanduser(url)), dict(options or {}))
+        if (parts := _IN_ARCHIVE.fullmatch(url)) and not _URL.match(parts[2]):
+            url = f"{parts[1]}::file://{os.path.abspath(os.path.expanduser(parts[2]))}"
         place = cls(url.rstrip("/"), dict(options or {}))
         if "?versionId=" in url:  # every key would be cut off there, and name the same object
             raise DorkValueError(f"store names one version of an object; give {place} alone")
@@ -78,6 +83,38 @@ class Place:
         """Whether this is a folder of the operating system."""
         return "://" not in self.url
 
+    @property
+    def lists(self) -> bool:
+        """Whether folders can be listed. A web server need not have true pages of links."""
+        return not self.url.lower().startswith(("http://", "https://"))
+
+    def child(self, key: str) -> "Place":
+        """The place of a folder within this one."""
+        path, outer = self._within
+        return replace(self, url=f"{path}{'' if path.endswith('/') else '/'}{key}{outer}")
+
+    def split(self) -> tuple["Place | None", str]:
+        """The folder that holds this one, if there is one, and the name of this one."""
+        if self.local:
+            folder, name = os.path.split(self.url)
+            return replace(self, url=folder) if name else None, name
+        path, outer = self._within
+        protocol, _, path = path.rpartition("://")
+        folder, _, name = path.rstrip("/").rpartition("/")
+        has_folder = folder or (name and outer)
+        return replace(self, url=f"{protocol}://{folder}{outer}") if has_folder else None, name
+
+    @property
+    def _within(self) -> tuple[str, str]:
+        """The URL, cut before that of the archive which it lies in."""
+        parts = _IN_ARCHIVE.fullmatch(self.url)
+        return (parts[1], f"::{parts[2]}") if parts else (self.url, "")
+
+    @property
+    def _absent(self) -> tuple[type[Exception], ...]:
+        """The errors for a file that is not there. An archive may raise that of a dict."""
+        return FileNotFoundError, NotADirectoryError, *([KeyError] if self._within[1] else [])
+
     @cached_property
     def _remote(self) -> tuple[AbstractFileSystem, str]:
         filesystem, root = fsspec.url_to_fs(self._fsspec_url, **self.options)
@@ -93,6 +130,7 @@ class Place:
             return LocalStore(self.url, read_only=True)
         store = FsspecStore.from_url(self._fsspec_url, dict(self.options), read_only=True)
         store.path = store.path.replace(_STAND_IN, "::")
+        store.allowed_exceptions += self._absent
         return store
 
     def _on(
@@ -103,7 +141,7 @@ class Place:
         def attempt() -> T:
             filesystem, root = self._remote
             filesystem.invalidate_cache()
-            return call(filesystem, f"{root}/{key}".rstrip("/"))
+            return call(filesystem, (f"{root}/{key}" if root else key).rstrip("/"))
 
         return self.patiently(attempt, writes)
 
@@ -134,14 +172,14 @@ class Place:
 
     def read(self, key: str) -> bytes | None:
         """The content of a file, or None if there is none."""
-        with self.trying("read"), suppress(FileNotFoundError, NotADirectoryError):
+        with self.trying("read"), suppress(*self._absent):
             if self.local:
                 return Path(self.url, key).read_bytes()
             return self._on(key, lambda filesystem, path: filesystem.cat_file(path))
         return None
 
     def names(self, key: str = "") -> list[str]:
-        """What a folder holds."""
+        """What a folder holds, as far as it can be listed."""
 
         def listed(filesystem: AbstractFileSystem, path: str) -> list[str]:
             found = (name.rstrip("/") for name in filesystem.ls(path, detail=False))
@@ -150,15 +188,16 @@ class Place:
         with self.trying("list"), suppress(FileNotFoundError, NotADirectoryError):
             if self.local:
                 return os.listdir(Path(self.url, key))
-            return self._on(key, listed)
+            if self.lists:
+                return self._on(key, listed)
         return []
 
     def sizes(self, key: str = "") -> dict[str, int]:
-        """The size of each file below a folder, by its path from there."""
+        """The size of each file below a folder, by its path from there, if it can be listed."""
 
         def measured(filesystem: AbstractFileSystem, path: str) -> dict[str, int]:
             found = filesystem.find(path, detail=True)
-            return {name[len(path) + 1 :]: entry["size"] for name, entry in found.items()}
+            return {name[len(path) :].lstrip("/"): entry["size"] for name, entry in found.items()}
 
         with self.trying("list"):
             if self.local:
@@ -169,7 +208,21 @@ class Place:
                         with suppress(FileNotFoundError):
                             sizes[within + name] = os.stat(f"{parent}/{name}").st_size
                 return sizes
-            return self._on(key, measured)
+            return self._on(key, measured) if self.lists else {}
+
+    def sizes_of(self, key: str, names: Sequence[str]) -> Mapping[str, int | None]:
+        """As `sizes`, for at least those of `names` that are there. A server may withhold one."""
+        if self.lists:
+            return self.sizes(key)
+        sizes = {}
+
+        def measure(name: str) -> None:
+            with suppress(FileNotFoundError):
+                sizes[name] = self._on(f"{key}/{name}", lambda files, path: files.size(path))
+
+        with self.trying("read"), ThreadPoolExecutor(remote.REQUESTS_AT_ONCE) as pool:
+            list(pool.map(measure, names))
+        return sizes
 
     def check_lock(self) -> None:
         """Raise if the lock has passed to another run."""

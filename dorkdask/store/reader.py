@@ -1,6 +1,7 @@
 """Open a store, and make sure that it is whole."""
 
 import os
+import zipfile
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -13,12 +14,13 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from ..errors import StoreError
+from .attributes import restore
 from .chunks import Grid, covering
 from .claim import Opened, existing
 from .guard import sealed
 from .labels import is_long
 from .place import Place
-from .root import NUMBERED, PRIVATE, Root, check_format, damaged, large_variables
+from .root import DOCUMENT, NUMBERED, PRIVATE, Root, check_format, damaged, large_variables
 from .schema import IN_UNITS
 
 
@@ -28,6 +30,7 @@ def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = N
     Parameters
     ----------
     store : path or fsspec URL
+        Such as ``"s3://runs/a.zarr"``, ``"https://..."`` or ``"zip://::a.zip"``.
     storage_options : dict, optional
         For the filesystem of the URL.
 
@@ -54,18 +57,22 @@ def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = N
     """
     place = Place.of(store, storage_options)
     if place.local and os.path.isfile(place.url):
+        if zipfile.is_zipfile(place.url):
+            raise StoreError(
+                f"{place} is a zip file; open the store in it as 'zip://::{place}', or as "
+                f"'zip://FOLDER::{place}' if it lies in a folder there"
+            )
         raise StoreError(
             f"{place} is a file and not a dorkdask store, which is a folder. Open a NetCDF copy "
             "with xr.open_dataset, on which ds.dork works too"
         )
-    names = place.names()
     # A copy that xarray wrote has our attributes, but its own chunks and perhaps Zarr format.
-    original = PRIVATE in names
+    original = PRIVATE in place.names() or place.read(f"{PRIVATE}/{DOCUMENT}") is not None
     as_opened = Opened(place)
     if original:
         root = existing(place)
     else:
-        root = Root() if ".zgroup" in names else Root.read(place) or existing(place)
+        root = Root() if place.read(".zgroup") else Root.read(place) or existing(place)
     if root is None:
         raise StoreError(f"there is no store at {place}")
     if original and not root.count:
@@ -114,6 +121,7 @@ def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = N
         ds = ds.assign_coords({name: (name, labels, root.arrays[name]["attributes"])})
     for key in ("dorkdask_checkpoint", NUMBERED):
         ds.attrs.pop(key, None)
+    restore(ds)
     return sealed(ds)
 
 
@@ -121,7 +129,7 @@ def _check_chunks(place: Place, root: Root, n_modes: np.ndarray | None) -> None:
     """Zarr reads a chunk that is absent as a fill value, so look for each that must be there."""
     large = large_variables(root.attrs, root.arrays)
     for name in sorted(root.arrays, key=large.__contains__):
-        document, sizes = root.arrays[name], place.sizes(name)
+        document = root.arrays[name]
         shape, dims = document["shape"], document.get("dimension_names") or ()
         chunk = document["chunk_grid"]["configuration"]["chunk_shape"]
         file_size = Grid.of(place, name, document).file_size if name in large else None
@@ -130,12 +138,13 @@ def _check_chunks(place: Place, root: Root, n_modes: np.ndarray | None) -> None:
         if list(dims[1:2]) == ["mode"]:
             ranks: list[int] = [] if n_modes is None else n_modes.tolist()
             boxes = [([i, *origin[1:]], [1, r, *shape[2:]]) for i, r in enumerate(ranks)]
-        for corner, extent in boxes:
-            for key, _, _ in covering(chunk, corner, extent):
-                if key not in sizes:
-                    raise damaged(place, f"{name}/{key} is missing")
-                if file_size is not None and sizes[key] != file_size:
-                    raise damaged(place, f"{name}/{key} has the wrong size")
+        keys = [key for corner, extent in boxes for key, _, _ in covering(chunk, corner, extent)]
+        sizes = place.sizes_of(name, keys)
+        for key in keys:
+            if key not in sizes:
+                raise damaged(place, f"{name}/{key} is missing")
+            if file_size is not None and sizes[key] not in (file_size, None):
+                raise damaged(place, f"{name}/{key} has the wrong size")
 
 
 class _Checked:

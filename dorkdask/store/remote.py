@@ -14,6 +14,9 @@ from ..waiting import Wait
 
 T = TypeVar("T")
 
+REQUESTS_AT_ONCE = 16
+"""Small requests mostly wait for the network, so many share that time."""
+
 _OBJECT_STORES = {"s3", "gcs", "abfs", "memory"}
 
 # s3fs gives EBUSY for "slow down", EREMOTEIO for an internal error, and EIO for other failures.
@@ -69,7 +72,7 @@ def remove_tree(filesystem: AbstractFileSystem, path: str) -> None:
     found = filesystem.find(path, withdirs=True, detail=True)
     inside = [name for name in found if f"{name}/".startswith(f"{path}/")]
     folders = {name for name in inside if found[name].get("type") == "directory"}
-    with ThreadPoolExecutor(16 if filesystem.async_impl else 1) as pool:
+    with ThreadPoolExecutor(REQUESTS_AT_ONCE if filesystem.async_impl else 1) as pool:
         list(pool.map(remove_file, set(inside) - folders))
     for name in sorted(folders, reverse=True):
         with suppress(OSError):  # an object store has no folders

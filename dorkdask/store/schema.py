@@ -22,6 +22,9 @@ _CHUNK_BYTES, _MODES_IN_CHUNK = 2**23, 8
 # A field may inherit these from a file. Readers would apply them to values that are not packed.
 _PACKING = ("scale_factor", "add_offset", "missing_value", "_FillValue", "_Unsigned", "dtype")
 
+KEYED = "dorkdask_keyed"
+"""The attribute which says that the state was a dict of one field."""
+
 IN_UNITS = ("singular_values", "residual", "anomaly_norm")
 """The small variables that have the units of the field."""
 
@@ -109,6 +112,8 @@ class Schema:
         Whether variables' names must differ in more than their case, as some disks demand.
     orthonormal
         Whether the modes of a single field are.
+    keyed
+        Whether a single field came in a dict, and so may be asked for by its name.
     """
 
     rows: dict[str, int]
@@ -128,6 +133,7 @@ class Schema:
     chunk_width: int | None = None
     ignore_case: bool = False
     orthonormal: bool = True
+    keyed: bool = False
 
     def __post_init__(self) -> None:
         sizes: dict[str, int] = {}
@@ -262,6 +268,7 @@ class Schema:
             "dorkdask_variable": self.name,
             "dorkdask_rows": json.dumps([dim for dim in self.sizes if dim != self.columns]),
             **({"dorkdask_fields": json.dumps(fields)} if fields else {}),
+            **({KEYED: 1} if self.keyed and not fields else {}),
             "dorkdask_columns": self.columns,
             "dorkdask_along": self.along or "",
             "dorkdask_settings": json.dumps(self.settings),

@@ -84,6 +84,7 @@ class Writer:
     def write_labels(self, labels: Mapping[str, np.ndarray], start: int) -> None:
         """Write one chunk of those of the columns' coordinates that `create` has left."""
         for name, values in labels.items():
+            # The others are compressed, after their checksum.
             if self.root.arrays[name]["codecs"][-1]["name"] == "crc32c":
                 self._grid(name).write(values, (start, *(0,) * (values.ndim - 1)))
 

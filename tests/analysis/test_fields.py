@@ -158,3 +158,23 @@ def test_bad_arguments(call, message):
     with pytest.raises(dk.DorkValueError, match=message):
         call(named()[0].dork)
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_dict_of_one_field_gives_arrays_that_answer_to_its_name(stored, tmp_path):
+    k = np.linspace(1, 2, 6)
+    model = dk.Ensemble.from_member(
+        lambda t, u, p: {"c_1": -p["k"] * u["c_1"]},
+        lambda p: {"c_1": np.ones(3)},
+        (0, 1),
+        parameters={"k": k},
+    )
+    ds = dk.solve(model, tol=1e-6, store=tmp_path if stored else None)
+    field = ds.dork.field().isel(time=-1)
+    assert isinstance(field, xr.DataArray)
+    for got in (field, field["c_1"], (2 * field)["c_1"] / 2):
+        np.testing.assert_allclose(got, np.outer(np.exp(-k), np.ones(3)), rtol=1e-4)
+    np.testing.assert_allclose(ds.dork.mean()["c_1"][-1], np.exp(-k).mean(), rtol=1e-4)
+    np.testing.assert_array_equal(field["k"], k)
+    with pytest.raises(KeyError):
+        field["c"]

@@ -8,15 +8,18 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
+from xarray.backends.zarr import FillValueCoder
 
 from ...errors import DorkValueError
 from ...store import Place, open_trajectory
 from ...store.root import check_format
+from .decoding import keep_zeros
 
 _NPY_MARK = b"\x93NUMPY"
 _CLASSIC_NETCDF_MARKS = (b"CDF\x01", b"CDF\x02")
@@ -26,7 +29,7 @@ _NETCDF_MARKS = (*_CLASSIC_NETCDF_MARKS, b"CDF\x05", b"\x89HDF")
 def _open_file(source: str, group: str, name: str | None) -> xr.Dataset:
     """The variables of a file or of one of its groups, lazily. A bare array gets the `name`."""
     if "://" in source or Path(source).is_dir():
-        return _open_zarr(f"{source.rstrip('/')}/{group}" if group else source, name)
+        return _open_zarr(source, group, name)
     try:
         with open(source, "rb") as file:
             mark = file.read(8)
@@ -79,34 +82,52 @@ def _numbers_in_order(path: str) -> list[str | int]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path))]
 
 
-def _open_zarr(source: str, name: str | None = None) -> xr.Dataset:
+def _open_zarr(source: str, group: str, name: str | None) -> xr.Dataset:
+    place = Place.of(source).child(group) if group else Place.of(source)
     try:
-        store = Place.of(source).for_zarr()
-        node = zarr.open(store, mode="r")
-        if isinstance(node, zarr.Array):
-            stated = getattr(node.metadata, "dimension_names", None)
-            dims = stated or node.attrs.get("_ARRAY_DIMENSIONS")
-            if dims:
-                # A variable of a dataset: alone it would lose its packing, mask and coordinates.
-                parent, _, leaf = source.rstrip("/").rpartition("/")
-                if _is_group(parent or "."):
-                    return _open_zarr(parent or ".")[[leaf]]
-            return _labelled(da.from_zarr(node), dims, name or Path(source).stem).to_dataset()
-        consolidated = node.metadata.consolidated_metadata is not None
-        return _dated_if_possible(partial(xr.open_zarr, store, consolidated=consolidated))
+        node = zarr.open(place.for_zarr(), mode="r")
+        return _of_group(node) if isinstance(node, zarr.Group) else _of_array(node, place, name)
     except (OSError, ValueError, KeyError, ImportError) as error:
+        shown = source if place.local and not group else place
         raise DorkValueError(
-            f"cannot open {source} as Zarr ({error}); name the top folder of an array, or of a "
+            f"cannot open {shown} as Zarr ({error}); name the top folder of an array, or of a "
             "dataset whose variables have dimension names"
         ) from error
 
 
-def _is_group(source: str) -> bool:
+def _of_group(group: zarr.Group) -> xr.Dataset:
+    consolidated = group.metadata.consolidated_metadata is not None
+    raw = xr.open_zarr(group.store, consolidated=consolidated, decode_cf=False)
+    for variable in raw.variables.values() if group.metadata.zarr_format == 2 else ():
+        keep_zeros(variable)
+    return _dated_if_possible(partial(xr.decode_cf, raw))
+
+
+def _of_array(array: zarr.Array, place: Place, name: str | None) -> xr.Dataset:
+    """An array, unpacked and masked, and with its coordinates if it still lies in its dataset."""
+    attrs: dict[str, Any] = dict(array.attrs)
+    listed = attrs.pop("_ARRAY_DIMENSIONS", None)
+    dims = getattr(array.metadata, "dimension_names", None) or listed
+    folder, leaf = place.split()
+    if dims and (group := _group_at(folder)) is not None and leaf in group:
+        return _of_group(group)[[leaf]]
+    attrs.pop("coordinates", None)
+    if isinstance(attrs.get("_FillValue"), str | list):
+        attrs["_FillValue"] = FillValueCoder.decode(attrs["_FillValue"], array.dtype)
+    raw = _labelled(da.from_zarr(array), dims, name or Path(leaf).stem or "u").assign_attrs(attrs)
+    fill = array.fill_value if array.metadata.zarr_format == 2 else None
+    # Zero is the default, so without dimension names nothing suggests that it was chosen.
+    if fill is not None and (dims or fill != 0):
+        raw.attrs.setdefault("_FillValue", fill)
+        keep_zeros(raw.variable)
+    return xr.decode_cf(raw.to_dataset(), decode_times=False, decode_timedelta=False)
+
+
+def _group_at(place: Place | None) -> zarr.Group | None:
     try:
-        zarr.open_group(Place.of(source).for_zarr(), mode="r")
+        return None if place is None else zarr.open_group(place.for_zarr(), mode="r")
     except (OSError, ValueError):
-        return False
-    return True
+        return None
 
 
 def _open_netcdf(source: str, mark: bytes, group: str) -> xr.Dataset:

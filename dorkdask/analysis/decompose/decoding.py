@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...algebra import floating
+from ..matrices.provenance import warn_from_task
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 
@@ -14,8 +15,32 @@ _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsig
 _DEFAULT_FILL = 9.969209968386869e36
 
 
+_ZEROS_KEPT = "dorkdask_zeros_kept"
+
+
+def keep_zeros(variable: xr.Variable) -> None:
+    """Keep xarray from masking the zeros of a variable in Zarr format 2 that is not yet decoded.
+
+    That format has one fill value for chunks that were not written and for missing values, and it
+    is zero by default. Only in packed numbers is a zero likely to have been chosen.
+    """
+    packing = _PACKING & variable.attrs.keys()
+    if packing - {"missing_value"} == {"_FillValue"} and variable.attrs["_FillValue"] == 0:
+        del variable.attrs["_FillValue"]
+        variable.encoding[_ZEROS_KEPT] = not packing & {"missing_value"}
+
+
+def masks_zeros(variable: xr.Variable) -> bool:
+    """Whether each zero of a decoded variable has become NaN."""
+    encoding = variable.encoding
+    return bool(encoding.get("_FillValue") == 0) and not encoding.get("add_offset")
+
+
 def unpacked(variable: xr.Variable) -> xr.Variable:
     """The variable decoded, if the file was opened without that."""
+    # Xarray gives compressors to what it reads from Zarr, and a serializer from format 3 on.
+    if "compressors" in variable.encoding and "serializer" not in variable.encoding:
+        keep_zeros(variable := variable.copy(deep=False))
     if not _PACKING & variable.attrs.keys():
         return variable
     packed = xr.Dataset({"packed": variable})
@@ -25,7 +50,7 @@ def unpacked(variable: xr.Variable) -> xr.Variable:
 
 def masker(variable: xr.Variable) -> Callable[[np.ndarray], np.ndarray]:
     """A function that puts NaN for the missing values of a block that xarray leaves as numbers."""
-    return partial(_masked, *_valid_range(variable))
+    return partial(_masked, *_valid_range(variable), bool(variable.encoding.get(_ZEROS_KEPT)))
 
 
 def decoded(array: xr.DataArray) -> xr.DataArray:
@@ -62,7 +87,12 @@ def _valid_range(variable: xr.Variable) -> tuple[float, float]:
     return min(bounds), max(bounds)
 
 
-def _masked(low: float, high: float, block: np.ndarray) -> np.ndarray:
+def _masked(low: float, high: float, zeros_kept: bool, block: np.ndarray) -> np.ndarray:
+    if zeros_kept and not block.all():
+        warn_from_task(
+            "the data has zeros, and 0 is also its fill value, as is the default in Zarr format 2. "
+            "They are taken as real. If they stand for missing values, pass xr.open_zarr(path)"
+        )
     missing = block == _DEFAULT_FILL
     if (low, high) != (-np.inf, np.inf):
         missing |= (block < low) | (block > high)

@@ -11,7 +11,7 @@ from ... import tall
 from ...algebra.factored import as_array, floating
 from ...errors import DorkValueError
 from ...tall import Tall, chunked
-from .decoding import masker, unpacked
+from .decoding import masker, masks_zeros, unpacked
 
 # Snapshots up to this size are loaded, which reads them once. Larger ones stay in chunks.
 _LOADED_BYTES = 2**27
@@ -23,6 +23,10 @@ _LEAST_COLUMNS, _MOST_ROWS = 128, 2**16
 _NUMBERS, _NAN, _INFINITY = 1, 2, 4
 
 _DROP = "leave such points out with drop_gaps=True (--drop-gaps)"
+_ZEROS = (
+    "the file's fill value is 0, as is the default in Zarr format 2, so xarray reads real zeros as "
+    "NaN. To keep them, give decompose the path, or data.fillna(0). Only if they stand for gaps: "
+)
 
 
 class Unfolding:
@@ -39,6 +43,7 @@ class Unfolding:
         self.count = data.sizes[along] if along else 1
         variable = unpacked(data.variable)
         self._masked = masker(variable)
+        self._masks_zeros = masks_zeros(variable)
         self.attrs, self.dtype = variable.attrs, floating(variable.dtype)
         self._batch = _LOADED_BYTES // (points * self.shape[1] * self.dtype.itemsize)
         if data.variable._in_memory:
@@ -84,20 +89,24 @@ class Unfolding:
             if not (seen == _NUMBERS).any():
                 if not (holds == _NUMBERS).any():
                     self._refuse_empty(matrix, index)
-                raise DorkValueError(
+                raise self._refusal(
                     f"every point of {self._name} has a gap, so none would be left; fill the "
                     f"gaps, or leave out the labels of {self._columns} that have the most"
                 )
         self._valid, self._dropping = seen == _NUMBERS, True
         return int(np.count_nonzero(seen & _NUMBERS) - np.count_nonzero(self._valid))
 
+    def _refusal(self, message: str) -> DorkValueError:
+        """The error for values that are missing, which may only seem to be."""
+        return DorkValueError(_ZEROS + message if self._masks_zeros else message)
+
     def _refuse_empty(self, matrix: Tall, index: int) -> None:
         empty = tall.compute(np.isnan(matrix).all(axis=0))
         if empty.all():
             place = f" at {self._where(index)}" if self._along else ""
-            raise DorkValueError(f"{self._name} is all NaN{place}")
+            raise self._refusal(f"{self._name} is all NaN{place}")
         if empty.any():
-            raise DorkValueError(
+            raise self._refusal(
                 f"{self._name} is all NaN at {self._where(index, column=int(empty.argmax()))}; "
                 f"remove it, as with data.dropna({self._columns!r}, how='all')"
             )
@@ -138,7 +147,7 @@ class Unfolding:
             values = tall.compute(matrix[row])
             infinite = bool(holds[row] & _INFINITY)
             column = int((np.isinf(values) if infinite else np.isnan(values)).argmax())
-            raise DorkValueError(
+            raise self._refusal(
                 f"{name} is {'infinite' if infinite else 'NaN'} at "
                 f"{self._where(index, row, column)}, and {spoilt.size} of {len(valid)} points have "
                 f"such gaps. Only a point that is NaN for every {self._columns} is skipped; fill "
@@ -150,7 +159,7 @@ class Unfolding:
         elif (changed := np.flatnonzero(valid != self._valid)).size:
             row = int(changed[0])
             masked, present = (0, index) if valid[row] else (index, 0)
-            raise DorkValueError(
+            raise self._refusal(
                 f"{name} is NaN at {self._where(masked, row)}, but not at {self._where(present)}. "
                 f"The mask must not change along {self._along}; {_DROP}"
             )

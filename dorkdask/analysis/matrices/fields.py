@@ -5,12 +5,13 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import Self, TypeVar, cast
 
 import xarray as xr
 
 from ...errors import DorkValueError, warn
 from ...store.root import NamedField, named_fields, settings_of
+from ...store.schema import KEYED
 from .layout import MODE, Layout, in_both_factors, read_layout
 from .provenance import check_factors, check_ungrouped
 from .roots import POINT, flatten
@@ -18,6 +19,22 @@ from .roots import POINT, flatten
 Value = TypeVar("Value")
 
 _ROW = "_row"
+
+# The name of a statistic is that of its field and one of these.
+_STATISTICS = ("mean", "var", "std", "sem", "cov", "corr", "quantile", "exceedance")
+
+
+class OnlyField(xr.DataArray):
+    """A result for a dict of one field. It answers to its name, as a `Dataset` of several does."""
+
+    __slots__ = ()
+
+    def __getitem__(self, key: object) -> Self:
+        if isinstance(key, str) and key not in self.coords and key not in self.dims:
+            field, _, statistic = str(self.name).rpartition("_")
+            if key == self.name or (key == field and statistic in _STATISTICS):
+                return cast(Self, xr.DataArray(self, name=key))
+        return super().__getitem__(key)
 
 
 def is_named(ds: xr.Dataset) -> bool:
@@ -115,7 +132,8 @@ def each(
     found = {name: array for name, array in results.items() if array is not None}
     first = next(iter(fields.values()))
     if not is_named(ds):
-        return found[first.name] if lazy else first.deliver(found[first.name])
+        array = found[first.name] if lazy else first.deliver(found[first.name])
+        return OnlyField(array) if KEYED in ds.attrs else array
     return gathered(found) if lazy else first.deliver(gathered(found))
 
 

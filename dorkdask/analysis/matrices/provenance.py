@@ -56,7 +56,9 @@ def check_factors(ds: xr.Dataset) -> None:
         return
     check_ungrouped(ds)
     knows = isinstance(ds, LowRankDataset)
-    if NOTE in ds.attrs or (was_computed_with(ds) and (knows or "mode" not in ds.coords)):
+    is_spoilt = was_computed_with(ds) and (knows or "mode" not in ds.coords)
+    are_numbers = all(ds.variables[name].dtype.kind in "biufc" for name in factor_names(ds))
+    if NOTE in ds.attrs or is_spoilt or not are_numbers:
         method = str(ds.attrs.get(NOTE, "_"))
         what = "arithmetic or a method of xarray" if method.startswith("_") else f"ds.{method}"
         raise DorkValueError(

@@ -176,6 +176,7 @@ class Job:
             attrs=first.attrs if len(fields) == 1 else {},
             writers=writers,
             fields=fields if len(fields) > 1 else None,
+            keyed=layout.named,
             member_error=factored and measured and isinstance(problem, Ensemble),
         )
         if self.strategy.route == "pilots":

@@ -54,6 +54,8 @@ def could_be_ranks(ds: xr.Dataset) -> bool:
     n_modes = ds.variables["n_modes"]
     if n_modes.chunks is not None:
         return True
+    if n_modes.dtype.kind not in "biufc":
+        return False
     settings = settings_of(ds.attrs)
     fixed = settings.get("rank")
     most = fixed if isinstance(fixed, int) else min(settings.get("shape", [np.inf]))
