@@ -4,11 +4,10 @@ from .compiling import Kernel, compile
 from .dense import by_member, cost_of
 from .factors import OnFactors
 from .partition import WHOLE, Partition
-from .sampled import Sampled, TermBasis, Terms, reduced
+from .sampled import Reducer, Sampled, TermBasis, Terms
 from .sketch import Sketch, as_complex, as_real
 from .slabs import LEAST_ROWS, Slabs
 from .splitting import Multiplier
-from .switches import switches_with_state
 from .system import Members, System, Term, increments
 
 __all__ = [
@@ -19,6 +18,7 @@ __all__ = [
     "Multiplier",
     "OnFactors",
     "Partition",
+    "Reducer",
     "Sampled",
     "Sketch",
     "Slabs",
@@ -32,6 +32,4 @@ __all__ = [
     "compile",
     "cost_of",
     "increments",
-    "reduced",
-    "switches_with_state",
 ]

@@ -38,6 +38,9 @@ from .switches import switches_of
 _SHORT = 12
 """A term with up to this many entries is evaluated whole."""
 
+_STENCIL = 7
+"""The rows that one row of a stencil reads, in three dimensions."""
+
 
 def _scalar_factor(node: Node) -> int | None:
     """Which input is a real number, if the node is that times a vector."""
@@ -116,41 +119,44 @@ Span = dict[Node, np.ndarray]
 _ONE = Constant(np.ones(1))
 
 
-def reduced(
-    output: Node,
-    modes: np.ndarray,
-    project: Callable[[np.ndarray], np.ndarray],
-    bases: Mapping[Node, TermBasis],
-    accuracy: float,
-    times: Sequence[Timed],
-    partition: Partition,
-) -> Sampled:
-    """``project(output(modes @ z))`` as a graph of ``z``.
+class Reducer:
+    """Makes ``project(graph(modes @ z))`` into the graph `sampled` of ``z``, whose sum is `slope`.
 
     What depends on the time alone is tabulated for `times`, and picked by the input ``"clock"``.
     """
-    reducer = _Reducer(modes, bases, accuracy, times, partition)
-    span = {node: project(basis) for node, basis in reducer.span(output).items()}
-    graph = reducer.builder.whole(reducer.summed(span, modes.shape[1]))
-    return Sampled(graph, reducer.misfits, reducer.needed)
 
-
-class _Reducer:
     def __init__(
         self,
+        graph: Node,
         modes: np.ndarray,
+        project: Callable[[np.ndarray], np.ndarray],
         bases: Mapping[Node, TermBasis],
         accuracy: float,
         times: Sequence[Timed],
         partition: Partition,
     ) -> None:
-        self.builder, self.misfits, self.needed = Builder(), list[Node](), 0
+        self.graph, self.rank, self.builder = graph, modes.shape[1], Builder()
         self._modes, self._bases, self._accuracy, self._times = modes, bases, accuracy, times
-        self._state = Input("state", modes.shape[1], np.dtype(float), STATE)
+        self.state = Input("state", self.rank, np.dtype(float), STATE)
         self._clock = Input("clock", len(times), np.dtype(float), TIME)
-        self._partition = partition
+        self._partition, self._misfits, self._needed = partition, list[Node](), 0
         self._spans: dict[Node, Span] = {}
         self._rows: dict[tuple[Node, bytes], Affine] = {}
+        self._reach = 0
+        """A nonlinear term is evaluated, and not fitted, if only so many of its rows are needed."""
+        self.slope = self.summed({z: project(B) for z, B in self.span(graph).items()}, self.rank)
+        self.sampled = Sampled(self.builder.whole(self.slope), list(self._misfits), self._needed)
+
+    def exact_rows(self, rows: np.ndarray) -> Affine:
+        """Of ``graph(modes @ z)``. A fit stands in only where a row would need very many others."""
+        self._reach, self._rows = _STENCIL * len(rows), {}
+        return self.rows(self.graph, rows)
+
+    def _within_reach(self, node: Node, count: int) -> bool:
+        return count <= self._reach and any(
+            isinstance(one, Apply) and one.varies & MEMBER and one.size > _SHORT
+            for one in ordered([node])
+        )
 
     def summed(self, span: Span, size: int) -> Affine:
         """The span as a vector of the reduced graph."""
@@ -181,7 +187,7 @@ class _Reducer:
                 self._clock if node.varies else _ONE: table.astype(np.result_type(table, float))
             }
         if isinstance(node, Input):
-            return {self._state: self._modes} if node.name == "state" else self._whole(node)
+            return {self.state: self._modes} if node.name == "state" else self._whole(node)
         if isinstance(node, Mapped):
             dtype, shape = node.inputs[0].dtype, (node.size, node.inputs[0].size)
             return {
@@ -227,7 +233,7 @@ class _Reducer:
         size = dense.norm(basis.sizes)
         tails = np.hypot.accumulate(basis.sizes[::-1])[::-1]
         count = int(np.count_nonzero(tails > max(self._accuracy, 1e-15) * size))
-        self.needed = max(self.needed, count if count < node.size else 0)
+        self._needed = max(self._needed, count if count < node.size else 0)
         rows = _sample_rows(basis, count, held)
         both = np.concatenate([rows, rows + node.size]) if node.dtype.kind == "c" else rows
         sampled = held.of(basis.vectors).take(basis.vectors, both)
@@ -241,7 +247,7 @@ class _Reducer:
 
         if len(both) > count:
             there = dense.norm(sampled * basis.sizes)
-            self.misfits.append(of_samples(Q[:, count:].T / max(there, 1e-100)))
+            self._misfits.append(of_samples(Q[:, count:].T / max(there, 1e-100)))
         span: Span = {}
         if count:
             fit = np.linalg.solve(R[:count], Q[:, :count].T)
@@ -249,7 +255,7 @@ class _Reducer:
         if len(edges := basis.edges):
             fitted = self.summed({z: -held.take(B, edges) for z, B in span.items()}, len(edges))
             gap = (self.rows(node, edges) + fitted).scaled(1 / max(size, 1e-100))
-            self.misfits += self._real_parts(self.builder.whole(gap))
+            self._misfits += self._real_parts(self.builder.whole(gap))
         return span
 
     def rows(self, node: Node, rows: np.ndarray) -> Affine:
@@ -282,8 +288,10 @@ class _Reducer:
                     total += Affine.of(builder.whole(self.rows(source, rows))).scaled(weight)  # type: ignore[arg-type]
                     continue
                 band = weight[rows]  # type: ignore[index]
-                if _is_local(weight) and not isinstance(source, Input | Mapped):
-                    support = np.unique(band.indices)
+                full = isinstance(band, np.ndarray)
+                support = np.arange(source.size) if full else np.unique(band.indices)
+                local = _is_local(weight) and not isinstance(source, Input | Mapped)
+                if local or self._within_reach(source, len(support)):
                     # Then other readers share it, as the two halves do at each level of a maximum.
                     if len(rows) == node.size and 3 * len(support) >= source.size:
                         support = np.arange(source.size)
@@ -294,8 +302,26 @@ class _Reducer:
                     span = {z: held.product(band, B) for z, B in self.span(source).items()}
                     total += self.summed(span, len(rows))
             return total
+        elif isinstance(node, Mapped) and self._within_reach(node, node.inputs[0].size):
+            (source,) = node.inputs
+            whole = self.rows(source, np.arange(source.size))
+            if whole.terms:
+                image = builder.mapped(node.map, builder.node(whole, source.dtype), node.dtype)
+                return Affine.of(image).through(scipy.sparse.eye_array(node.size).tocsr()[rows])
         held = self._partition.rows(node.size)
         return self.summed({z: held.take(B, rows) for z, B in self.span(node).items()}, len(rows))
+
+
+def time_dependent_part(vector: Affine) -> Affine:
+    """The terms that vary with both time and member, as the shortest vector with their norm."""
+    terms = {n: w for n, w in vector.terms.items() if n.varies & TIME and n.varies & MEMBER}
+    sizes = [node.size for node in terms]
+    if not terms or sum(sizes) >= vector.size:
+        return Affine(vector.size, terms, np.zeros(1))
+    weights = [scipy.sparse.csr_array(weight).toarray() for weight in terms.values()]
+    R = np.asarray(np.linalg.qr(np.hstack(weights), "r"))
+    blocks = map(np.ascontiguousarray, np.hsplit(R, np.cumsum(sizes)[:-1]))
+    return Affine(len(R), dict(zip(terms, blocks, strict=True)), np.zeros(1))
 
 
 def _sample_rows(basis: TermBasis, count: int, held: Rows) -> np.ndarray:

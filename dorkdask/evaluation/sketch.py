@@ -31,6 +31,5 @@ class Sketch:
         """Real singular vectors, and the size that each has in a typical vector."""
         mixtures = self.mixtures if scale is None else self.mixtures * scale[:, None]
         # A term may be NaN in rows that nothing uses.
-        Q, R = self._rows.qr(np.nan_to_num(as_real(mixtures), posinf=0, neginf=0))
-        W, s, _ = self._rows.agree(dense.svd(R))
-        return dense.times(Q, W), s / max(self.count, 1) ** 0.5
+        vectors, sizes = self._rows.svd(np.nan_to_num(as_real(mixtures), posinf=0, neginf=0))
+        return vectors, sizes / max(self.count, 1) ** 0.5

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..graph.events.jumps import TESTS, edge_of
-from ..graph.nodes import MEMBER, Apply, Combination, Constant, Node, ordered
+from ..graph.nodes import MEMBER, TIME, Apply, Combination, Constant, Node, ordered
 
 _KINKS = frozenset[object]([np.maximum, np.minimum, np.fmax, np.fmin, np.absolute])
 
@@ -17,10 +17,15 @@ class Switch(NamedTuple):
     jumps: bool
 
 
-def switches_with_state(output: Node) -> bool:
-    """Whether a graph has a comparison or a bound that the state can pass."""
-    applied = (node for node in ordered([output]) if isinstance(node, Apply) and node.has_state)
-    return any(_switch(node) for node in applied)
+def moving_switches(output: Node) -> list[Switch]:
+    """Those that each member passes at a time of its own."""
+    order = ordered([output])
+    return [
+        switch._replace(jumps=switch.jumps and not _cancels(node, order))
+        for node in order
+        if isinstance(node, Apply) and (node.has_state or node.varies == TIME | MEMBER)
+        if (switch := _switch(node))
+    ]
 
 
 def _switch(node: Apply) -> Switch | None:

@@ -8,6 +8,7 @@ order, but do not shape the modes, so they measure the followers' error.
 
 from .block import Tuning
 from .reduction import Target, Unfit
+from .regularity import obstacle
 from .selection import pilots_wanted, witnesses_of
 from .windows import Pilots, PilotState, SavedModes, WindowResult
 from .witnesses import Witnesses
@@ -21,6 +22,7 @@ __all__ = [
     "Unfit",
     "WindowResult",
     "Witnesses",
+    "obstacle",
     "pilots_wanted",
     "witnesses_of",
 ]

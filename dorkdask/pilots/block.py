@@ -1,4 +1,4 @@
-"""The pilots and witnesses as one dense block, whose steps are recorded."""
+"""The pilots and validation members as one dense block, whose steps are recorded."""
 
 import math
 from dataclasses import dataclass
@@ -8,9 +8,10 @@ import numpy as np
 from ..caching import cached_property
 from ..evaluation import Term
 from ..graph.nodes import Node
-from ..integrators import BlockFlow, Dynamics, March, Step, Timing
+from ..integrators import BlockFlow, Dynamics, March, Step, Timing, rms
 from ..model import Values
 from ..reduced.model import Inputs
+from .policy import POLICY
 from .recording import Recording, WatchedGraph
 
 _MOST_STAGES = 300
@@ -28,12 +29,15 @@ class Tuning:
         The steps in a window, and the vectors in a sketch.
     recorded
         About this many of a window's stages go into the sketches.
+    saturated
+        Whether more pilots have been tried, and did not help.
     """
 
     accuracy: float = 0.5
     length: int = 5
     width: int = 48
     recorded: int = 14
+    saturated: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,13 @@ class PilotBlock:
     def flow(self) -> BlockFlow:
         """Their equation."""
         return self.dynamics.block(self.members, self.values)
+
+    def usual_norms(self, X: np.ndarray) -> np.ndarray:
+        """For each field, the root mean square of the norms of the ensemble, as far as is known."""
+        norms, size = self.dynamics.meter.norms(X), self.dynamics.system.problem.shape[1]
+        bulk = np.median(norms[:, self.pilots :] if len(self.members) > self.pilots else norms, 1)
+        estimate = np.hypot(bulk, rms(norms) * (norms.shape[1] / size) ** 0.5)
+        return np.minimum(rms(norms), POLICY.heavy_tail * estimate)
 
     @cached_property
     def _watched(self) -> dict[Node, WatchedGraph]:

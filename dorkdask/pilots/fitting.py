@@ -6,14 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..evaluation import by_member
+from ..evaluation import Reducer, by_member
 from ..graph.nodes import Node
 from ..integrators import March, Pace, Step, rms, work_of
 from ..model import Ensemble, Values
-from ..reduced.model import ErrorEstimator, ReducedModel, lengths
+from ..reduced.estimator import Checks, ErrorEstimator
+from ..reduced.model import SMALL_MEMBER, ReducedModel, ReducedTerm, lengths
 from ..reduced.modes import Modes
-from ..reduced.start import ProjectedStart, Start
+from ..reduced.start import ProjectedStart, SampledStart, Start
 from .block import PilotBlock, Tuning
+from .checking import Checker, Sample
+from .policy import POLICY
 from .recording import Recording
 from .reduction import (
     Reduction,
@@ -22,7 +25,6 @@ from .reduction import (
     emphasis,
     follower_costs,
     needed_width,
-    sampling,
     term_bases,
 )
 from .shortcuts import Retiming, cheapest, shortcuts, spectrum, with_error
@@ -49,17 +51,19 @@ class Fit:
     Attributes
     ----------
     tracked
-        What the scouts, pilots and witnesses carry on, as followers who take the pilots' steps.
+        What scouts, pilots and validation members carry on, as followers with the pilots' steps.
     first
         Their coefficients at the window's start.
     lost, unseen
-        The error that the window adds, in the pilots and in the witnesses.
+        The error that the window adds, in the pilots and in the validation members.
     error
         The error so far, in both.
     stages
         Those of a follower.
     full, following
         The work for one member, at full order and as a follower.
+    own
+        The error that the window adds to each of the pilots and validation members.
     cut_short
         Whether the `model` has other steps than the pilots took.
     """
@@ -78,7 +82,26 @@ class Fit:
     stages: int
     full: float
     following: float
+    sample: Sample
+    own: np.ndarray
     cut_short: bool = False
+
+
+@dataclass(frozen=True)
+class Retry:
+    """The window is to be taken again with this `tuning`, and perhaps with more pilots.
+
+    Attributes
+    ----------
+    unseen
+        If pilots are too few, the error of the validation members, and otherwise zero.
+    outliers
+        Validation members that are unlike all pilots.
+    """
+
+    tuning: Tuning
+    unseen: float = 0.0
+    outliers: Sequence[int] = ()
 
 
 class WindowFitter:
@@ -92,7 +115,9 @@ class WindowFitter:
         initial: Node | None,
         steps: Sequence[Step],
         recording: Recording,
+        checker: Checker,
     ) -> None:
+        self._checker = checker
         self._block, self._target, self._steps, self._recording = block, target, steps, recording
         self._system, self._meter = block.dynamics.system, block.dynamics.meter
         assert isinstance(self._system.problem, Ensemble)
@@ -111,16 +136,17 @@ class WindowFitter:
         tracked: np.ndarray | None,
         tuning: Tuning,
         more_pilots: bool,
-    ) -> Fit | tuple[Tuning, bool]:
+    ) -> Fit | Retry:
         """The fit, or another tuning to take the steps with, and whether to add pilots first."""
         target, meter, self._after = self._target, self._meter, march.levels[0]
         self._before, self._earlier, self._tracked = before, modes, tracked
         self._floors = np.array(march.pace.floors or 0.0)
-        earlier, norms = (rms(meter.norms(X)) for X in (before[0], self._after))
+        earlier, norms = (self._block.usual_norms(X) for X in (before[0], self._after))
+        self._lasting = float(np.fmin(np.max(earlier / norms), 1))
         # The initial state is saved too, so a field counts by its size then if that is smaller.
         smaller = (tracked is None) & (1e-6 * norms < earlier) & (earlier < norms)
         norms = np.maximum(np.where(smaller | (norms == 0), earlier, norms), self._floors)
-        reduction = Reduction(
+        self._reduction = reduction = Reduction(
             self._system, meter, self._recording, self._steps, march.timing.levels
         )
         duration = march.pace.t - self._steps[0].t
@@ -138,7 +164,7 @@ class WindowFitter:
             allowed, least, most = share * max(_MOST * tol - so_far / 3, _LEAST * tol), 1, None
         else:
             if tuning.width < target.rank + 2 * _SPARE:
-                return replace(tuning, width=target.rank + 3 * _SPARE), False
+                return Retry(replace(tuning, width=target.rank + 3 * _SPARE))
             best_possible = reduction.left_out(self._after, target.rank)
             allowed, least, most = (
                 min(best_possible / 10, 0.1),
@@ -154,12 +180,12 @@ class WindowFitter:
             needed = needed_width(model)
             if tuning.width - _SPARE < needed < self._meter.rows.total + 1:
                 self._check_rank(needed, march.pace.t)
-                return replace(given, width=math.ceil(1.6 * tuning.width)), False
+                return Retry(replace(given, width=math.ceil(1.6 * tuning.width)))
             fit = self._tried(model, basis, accuracy, tuning)
             excess = max(fit.lost, fit.unseen / 3) / allowed
             if excess <= 1:
                 if self._may_cut_short(fit, march.pace):
-                    fit = self._cut_short(fit, reduction, accuracy)
+                    fit = self._cut_short(fit)
                 return replace(fit, tuning=self._next(fit, excess))
             first = first or model.rank
             stuck = best is not None and not excess < 0.4 * best[0]
@@ -177,45 +203,59 @@ class WindowFitter:
         work = fit.following * self._ensemble.shape[1]
         return work > (4 if held_back else 40) * self._building(fit.tuning)
 
-    def _cut_short(self, fit: Fit, reduction: Reduction, accuracy: float) -> Fit:
+    def _cut_short(self, fit: Fit) -> Fit:
         """With cheaper steps for the followers, if there are any that do as well."""
-        plain, timing, agree = fit.model, self._block.timing, self._meter.rows.agree
+        plain, timing, replicated = fit.model, self._block.timing, self._meter.rows.replicated
         count, first, last = fit.first.shape[1], fit.first, fit.tracked[:-1]
         ends = [z[:, self._scouts :] for z in (first, last)]
-        eigenvalues = agree(spectrum(plain, self._block.parameters, ends))
+        eigenvalues = replicated(spectrum, plain, self._block.parameters, ends)
         parameters = {name: values[:, :count] for name, values in self._parameters.items()}
-        models = list[ReducedModel]()
+        models, reached = list[ReducedModel](), list[np.ndarray]()
 
         def excess(shortcut: Retiming) -> float:
-            if (model := reduction.retimed(plain, shortcut.steps, fit.modes, accuracy)) is None:
+            if (model := self._reduction.retimed(plain, shortcut.steps)) is None:
                 return math.inf
             models.append(model)
             z, error = with_error(model, parameters, first)
+            reached.append(z)
             # They may differ from the pilots by what the steps of both were allowed.
             apart = (lengths(z - last) / plain.norms(last)).max() / (len(plain.steps) + 2)
             allowed = timing.allowance(model.steps[0].integrator) / 2
             both = np.array([error / allowed, apart / timing.tol])
-            return agree(float(np.nan_to_num(both, nan=math.inf).max()))
+            return replicated(float, np.nan_to_num(both, nan=math.inf).max())
 
-        stage = follower_costs(plain).explicit
-        candidates = shortcuts(plain, eigenvalues, agree(_WORTH * fit.following / stage), timing)
+        stage = replicated(follower_costs, plain).explicit
+        candidates = shortcuts(plain, eigenvalues, _WORTH * fit.following / stage, timing)
         if (found := cheapest(candidates, excess)) is None:
             return fit
-        work = found.stages * agree(stage)
-        return replace(fit, model=models[-1], cut_short=True, stages=found.stages, following=work)
+        work = found.stages * stage
+        fit = replace(fit, model=models[-1], sample=replace(fit.sample, last=reached[-1]))
+        return replace(fit, cut_short=True, stages=found.stages, following=work)
+
+    def checks(self, fit: Fit, turn: int) -> tuple[Checks, float]:
+        """Those of the followers, and the work that they add for each."""
+        checks, work = self._checker.of_window(
+            self._reduction, fit.model, fit.modes, fit.sample, turn
+        )
+        return checks, work + 2 * fit.following * (bool(checks.halved) and not checks.suspect)
 
     def _building(self, tuning: Tuning) -> float:
         return _BUILDING + 60 * self._meter.rows.total * tuning.width
 
-    def _otherwise(self, excess: float, fit: Fit, more_pilots: bool) -> Fit | tuple[Tuning, bool]:
+    def _otherwise(self, excess: float, fit: Fit, more_pilots: bool) -> Fit | Retry:
         """What to do when more modes do not help."""
         tuning = replace(fit.tuning, accuracy=max(fit.tuning.accuracy, 0.02))
         if more_pilots and fit.unseen > 5 * fit.lost:
-            return tuning, True
+            pilots = self._block.pilots
+            members, own = self._block.members[pilots:], fit.own[pilots:]
+            outliers = np.setdiff1d(
+                members[own > POLICY.outlier * np.median(own)], self._block.members[:pilots]
+            )
+            return Retry(tuning, fit.unseen, outliers.tolist())
         if self._recording.stride > 1 and tuning.recorded < _THOROUGH:
-            return replace(tuning, recorded=_THOROUGH), False
+            return Retry(replace(tuning, recorded=_THOROUGH))
         if excess > 3 and (shorter := max(len(self._steps) // 3, 1)) < tuning.length:
-            return replace(tuning, length=shorter), False
+            return Retry(replace(tuning, length=shorter))
         # Whether that is good enough shows in the error so far.
         return replace(fit, tuning=self._next(replace(fit, tuning=tuning), 1.0))
 
@@ -238,7 +278,7 @@ class WindowFitter:
         length = min(length, max(8 * building / following, least), 48)
         accuracy = min(tuning.accuracy * min(max(0.4 / max(excess, 1e-3), 1), 8), 5)
         width = math.ceil(1.4 * needed) + 3 * _SPARE
-        return Tuning(accuracy, max(round(length), 3), width, tuning.recorded)
+        return replace(tuning, accuracy=accuracy, length=max(round(length), 3), width=width)
 
     def _begun(
         self, model: ReducedModel, modes: Modes, accuracy: float
@@ -246,11 +286,15 @@ class WindowFitter:
         """The time levels of all who are tracked, what they lost, and their errors so far."""
         exact, known = [modes.coefficients(X) for X in self._before], len(self._block.members)
         if self._tracked is None:
-            start: Start = ProjectedStart(self._ensemble, modes)
+            scale = self._reduction.error_scale
+            start: Start = ProjectedStart(self._ensemble, modes, scale)
             if self._initial is not None:
                 block, partition = self._block, self._system.partition
                 bases = term_bases(self._initial, block.parameters, block.pilots, partition)
-                start = sampling(self._initial, bases, modes, accuracy / 10, partition)
+                how = modes.vectors, modes.coefficients, bases, accuracy / 10
+                reducer = Reducer(self._initial, *how, [{}], partition)
+                error = self._checker.of_start(reducer, modes, scale)
+                start = SampledStart(ReducedTerm([reducer.sampled], {}), model.rank, error)
             z, lost = start(self._members, self._values, self._parameters)
             return [z], lost, np.zeros(len(lost)), start
         carried, errors = self._tracked[:-1], self._tracked[-1]
@@ -271,13 +315,14 @@ class WindowFitter:
         first, block, X = levels[0], self._block, self._after
         count = self._scouts + len(block.members)
         known, pilots = slice(self._scouts, count), slice(block.pilots)
-        levels, signs = model.advance(self._members, self._parameters, levels, lost)
-        first, levels, signs = self._meter.rows.agree((first, levels, signs))
+        first, lost, (levels, signs) = self._meter.rows.replicated(
+            lambda: (first, lost, model.advance(self._members, self._parameters, levels, lost))
+        )
         so_far, own = (
             modes.vectors @ levels[0][:, part] - X for part in (known, slice(count, None))
         )
         sizes = np.maximum(self._meter.norms(X), self._floors.reshape(-1, 1))
-        sizes = np.maximum(sizes, 0.1 * rms(sizes)[:, None])
+        sizes = np.maximum(sizes, SMALL_MEMBER * block.usual_norms(X)[:, None])
         sizes[sizes == 0] = sizes.max() or 1
         so_far, own = (
             np.nan_to_num(self._meter.norms(E) / sizes, nan=1e3, posinf=1e3).max(axis=0)
@@ -289,12 +334,25 @@ class WindowFitter:
         estimator = ErrorEstimator(max(float(rms(own)), least) / usual / 2**0.5, 1.0)
         expected = max(float(rms(estimator(errors[known], signs[:, known]))), least)
         estimator = replace(estimator, growth=max(float(rms(so_far)), least) / expected)
+        before, errors = errors, estimator(errors, signs)
+        ceiling = POLICY.unusual * float(rms(before[known]))
+        estimator = replace(estimator, ceiling=ceiling, lasting=self._lasting)
+        sample = Sample(
+            self._members[:count],
+            {name: values[:, :count] for name, values in self._parameters.items()},
+            slice(self._scouts, self._scouts + block.pilots),
+            first[:, :count],
+            levels[0][:, :count],
+            lost[:count],
+            estimator.added(signs)[:count],
+            max(float(rms(own)), least),
+        )
         return Fit(
             model,
             modes,
             estimator,
             start,
-            np.vstack([*levels, estimator(errors, signs)])[:, :count],
+            np.vstack([*levels, errors])[:, :count],
             first[:, :count],
             float(rms(own[pilots])),
             float(rms(own[block.pilots :])) if len(own) > block.pilots else 0.0,
@@ -302,7 +360,9 @@ class WindowFitter:
             float(rms(signs[0, known])),
             tuning,
             self._recording.stages,
-            *self._meter.rows.agree(self._work(model)),
+            *self._meter.rows.replicated(self._work, model),
+            sample,
+            own,
         )
 
     def _work(self, model: ReducedModel) -> tuple[float, float]:

@@ -1,20 +1,20 @@
 """From a recording of the pilots to a reduced model of the same steps."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from ..evaluation import Partition, System, Term, TermBasis, as_real, cost_of, reduced
+from ..evaluation import Partition, Reducer, System, Term, TermBasis, as_real, cost_of
+from ..graph.affine import Affine
 from ..graph.nodes import TIME, Node
 from ..integrators import Costs, Meter, Step
 from ..model import Layout, Timed
 from ..reduced.model import GUARDS, Inputs, ReducedModel, ReducedNoise, ReducedTerm
 from ..reduced.modes import Modes, tails
-from ..reduced.start import SampledStart
 from ..tall import dense
+from .policy import POLICY
 from .recording import Recording, TermRecord, WatchedGraph
 from .shortcuts import times_of
 
@@ -48,8 +48,6 @@ class Target:
     ----------
     strictness
         How many times less than usual each window may lose.
-    in_time
-        The error that the steps may add.
     insist, frugal
         Whether to raise `Unfit` for an error that is too large, and for too much work.
     """
@@ -57,7 +55,6 @@ class Target:
     tol: float | None
     rank: int | None
     strictness: float = 1.0
-    in_time: float = math.inf
     insist: bool = True
     frugal: bool = True
 
@@ -85,18 +82,22 @@ class Reduction:
     ) -> None:
         self._system, self._meter, self._recording = system, meter, recording
         self._steps, self._levels = tuple(steps), levels
+        self._reducers: dict[Node, Reducer] = {}
+        self._fits: dict[Node, tuple[Modes, float]] = {}
 
     def set_scale(self, norms: np.ndarray, emphasis: np.ndarray) -> None:
         """Find the modes in which fields of these norms count alike."""
+        self._fields = len(norms)
         self._scale = emphasis * self._meter.scale(norms)
         self._plain_scale = emphasis * self._meter.scale(norms, weighted=False)
+        empty = np.where(norms > 0, norms, (norms.max() or 1) / POLICY.empty_field)
+        self.error_scale = self._meter.scale(empty)
         self._vectors, sizes = self._recording.states.basis(self._scale)
         self.tails = tails(sizes)
 
     def left_out(self, X: np.ndarray, rank: int) -> float:
         """The least error that a typical one of these states has at a rank."""
-        R = self._meter.rows.qr(X * self._scale[:, None])[1]
-        sizes = self._meter.rows.agree(np.linalg.svd(R, compute_uv=False))
+        sizes = self._meter.rows.svd(X * self._scale[:, None])[1]
         return dense.norm(sizes[rank:]) / X.shape[1] ** 0.5
 
     def modes(self, accuracy: float, least: int = 1, most: int | None = None) -> Modes:
@@ -128,17 +129,48 @@ class Reduction:
         for which, (graph, own) in enumerate(forms.items()):
             inputs = list(own.values())[: None if graph.varies & TIME else 1]
             how = self._recording.records[graph].bases, accuracy, inputs, self._system.partition
-            graphs.append(reduced(graph, modes.vectors, project, *how))
+            reducer = Reducer(graph, modes.vectors, project, *how)
+            graphs.append(reducer.sampled)
+            self._reducers[reducer.sampled.output] = reducer
+            self._fits[reducer.sampled.output] = modes, accuracy
             clocks |= {t: (which, i % len(inputs), len(inputs)) for i, t in enumerate(own)}
         return ReducedTerm(graphs, clocks if term.program.uses_time else {})
 
-    def retimed(
-        self, model: ReducedModel, steps: Sequence[Step], modes: Modes, accuracy: float
-    ) -> ReducedModel | None:
+    def field_maps(self, modes: Modes) -> list[np.ndarray]:
+        """If there are several fields, for each a matrix that gives its norm from coefficients."""
+        fields, rows, maps = self._system.problem.layout.fields, self._meter.rows, []
+        for field in fields if len(fields) > 1 else ():
+            own = rows.within(field.rows)
+            part = as_real(modes.vectors[own] * self.error_scale[own, None])
+            squares, directions = rows.replicated(np.linalg.eigh, rows.inner(part, part))
+            maps.append((directions * np.sqrt(abs(squares))).T)
+        return maps
+
+    def reducers_of(self, term: ReducedTerm | None) -> list[Reducer]:
+        """Those that made the graphs of a term."""
+        return [self._reducers[graph.output] for graph in term.graphs] if term else []
+
+    def residual(
+        self, reducer: Reducer, modes: Modes, linear: np.ndarray | None, rows: np.ndarray
+    ) -> Affine:
+        """At some rows, the slope at full order less the followers', perhaps with `linear`."""
+        system, held, vectors = self._system, self._meter.rows, modes.vectors
+        gap, slope = reducer.exact_rows(rows), reducer.slope
+        if linear is not None:
+            product = held.take(system.linear_term(vectors), rows)
+            gap += Affine(len(rows), {reducer.state: product}, np.zeros(1))
+            slope += Affine(len(linear), {reducer.state: linear}, np.zeros(1))
+        scale = held.take(self.error_scale, rows)
+        if system.mass is not None:
+            vectors = system.partition.times(system.mass, vectors)
+            scale = scale / np.ravel(abs(system.mass).sum(axis=1))[rows]
+        return (gap + slope.through(-held.take(vectors, rows))).scaled(scale)
+
+    def retimed(self, model: ReducedModel, steps: Sequence[Step]) -> ReducedModel | None:
         """With other steps, unless these meet a form of the model that the pilots did not."""
         term, rest = self._system.rest, model.rest
         if term is not None and rest is not None and rest.clocks:
-            times = times_of(steps)
+            times, (modes, accuracy) = times_of(model, steps), self._fits[rest.graphs[0].output]
             if any(term.at(t)[0] not in self._recording.records for t in times):
                 return None
             rest = self._reduced(term, times, modes, self._projection(modes), accuracy)
@@ -171,7 +203,7 @@ class Reduction:
             None if system.rest is None else reduce("rest", system.rest),
             noise,
             self._levels,
-            float(self.tails[0]) or 1.0,
+            min(float(self.tails[0]), self._fields**0.5) or 1.0,
             any(len(basis.edges) for record in records for basis in record.bases.values()),
             system.problem.shape[1] * self._recording.stages * rank > _WORTH_COMPILING,
         )
@@ -199,11 +231,3 @@ def term_bases(
     record = TermRecord(watched.terms, pilots, partition)
     record.add(watched({})[1], np.eye(pilots))
     return record.bases
-
-
-def sampling(
-    graph: Node, bases: dict[Node, TermBasis], modes: Modes, accuracy: float, partition: Partition
-) -> SampledStart:
-    """The reduced graph of `initial`."""
-    sampled = reduced(graph, modes.vectors, modes.coefficients, bases, accuracy, [{}], partition)
-    return SampledStart(ReducedTerm([sampled], {}), modes.vectors.shape[1])

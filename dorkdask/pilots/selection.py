@@ -60,6 +60,12 @@ def witnesses_of(ensemble: Ensemble, count: int) -> np.ndarray:
     return np.array([(extreme if i % 4 == 3 else others).pop(0) for i in range(count)])
 
 
+def random_members(ensemble: Ensemble, count: int) -> np.ndarray:
+    """A fair sample, drawn with no regard to which members are pilots."""
+    size = ensemble.drawn.size
+    return np.random.default_rng([ensemble.seed, 4]).choice(size, min(count, size), replace=False)
+
+
 def witness_weights(count: int) -> np.ndarray:
     """For the states of the first witnesses. One that lies far out stands for fewer members."""
     return np.where(np.arange(count) % 4 == 3, 0.4, 1.0)
@@ -68,6 +74,7 @@ def witness_weights(count: int) -> np.ndarray:
 def more_pilots(ensemble: Ensemble, count: int, taken: Sequence[int]) -> list[int]:
     """Further members: each parameter's extremes, some at random, and those far from all these."""
     points, chosen = _standardised(ensemble), dict.fromkeys(taken)
+    taken = list(chosen)
     goal = min(len(chosen) + count, ensemble.drawn.size)
     ends = np.concatenate([points.argmax(axis=0), points.argmin(axis=0)])
     reach = np.concatenate([points.max(axis=0), -points.min(axis=0)])

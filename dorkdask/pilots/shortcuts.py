@@ -119,7 +119,7 @@ def with_error(model: ReducedModel, parameters: Inputs, z: np.ndarray) -> tuple[
     return z, float(np.max(errors))
 
 
-def times_of(steps: Sequence[Step]) -> list[float]:
+def times_of(model: ReducedModel, steps: Sequence[Step]) -> list[float]:
     """Those at which the steps evaluate the model."""
     times: dict[float, None] = {}
 
@@ -128,5 +128,7 @@ def times_of(steps: Sequence[Step]) -> list[float]:
         return np.zeros_like(X)
 
     for step in steps:
-        _attempted(step, BlockFlow(noted, LinearPart(())), np.zeros((1, 1)))
+        flow, z = BlockFlow(noted, LinearPart(()), band=model.band), np.zeros((model.rank, 1))
+        step.take(flow, z)
+        times |= dict.fromkeys(flow.clipped(t) for t in (step.t, step.t + step.dt))
     return list(times)

@@ -8,24 +8,24 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..caching import cached_property
-from ..evaluation import by_member, switches_with_state
+from ..evaluation import by_member
 from ..graph.nodes import Node
 from ..integrators import Dynamics, March, Pace, Schedule, Timing, rms
 from ..model import Ensemble
-from ..reduced.following import Window
+from ..reduced.following import Stretch, Window, follow
 from ..reduced.snapshots import Snapshot, truncated
 from ..reduced.start import Start
+from ..tall import dense
 from .block import PilotBlock
+from .checking import Checker
 from .fitting import Fit, Tuning, WindowFitter
+from .policy import POLICY
 from .reduction import Target, Unfit
-from .selection import more_pilots, witness_weights
+from .selection import more_pilots, random_members
 from .witnesses import Witnesses
 
 _SCOUTS = 128
 """Followers that go with the pilots, so that saved modes suit more members than these."""
-
-_TIMED = 4
-"""The witnesses that also take finer steps, if the step is automatic and the model smooth."""
 
 MOST_PILOTS = 400
 
@@ -37,13 +37,14 @@ class PilotState:
     Attributes
     ----------
     levels
-        The time levels of the pilots and then the witnesses.
+        The time levels of the pilots and then the validation members.
     modes, tracked
-        The last window's modes, and what the scouts, pilots and witnesses carry as followers.
-    drift
-        What the witnesses' coefficients have gained over `tracked`, by the followers' own steps.
+        The last window's modes, and what the scouts and these members carry as followers.
     shown
         The modes of the last snapshot.
+    witnessed, followed
+        The witnesses at full order at the last snapshot, and what they carry as followers. Older
+        checkpoints have neither.
     work
         So far, for one member: at full order, and as a follower.
     """
@@ -54,18 +55,18 @@ class PilotState:
     tuning: Tuning = field(default_factory=Tuning)
     modes: np.ndarray | None = None
     tracked: np.ndarray | None = None
-    drift: np.ndarray | None = None
     shown: np.ndarray | None = None
-    finer: tuple[list[np.ndarray], dict] | None = None
+    witnessed: tuple[list[np.ndarray], dict] | None = None
+    followed: np.ndarray | None = None
     work: tuple[float, float] = (0.0, 0.0)
     discarded: float = 0.0
 
     def with_arrays(self, change: Callable[[np.ndarray], np.ndarray]) -> "PilotState":
         """With a `change` to each array that has a row for each point."""
         modes, shown = (A if A is None else change(A) for A in (self.modes, self.shown))
-        finer = self.finer and (list(map(change, self.finer[0])), self.finer[1])
+        witnessed = self.witnessed and (list(map(change, self.witnessed[0])), self.witnessed[1])
         levels = list(map(change, self.levels))
-        return replace(self, levels=levels, modes=modes, shown=shown, finer=finer)
+        return replace(self, levels=levels, modes=modes, shown=shown, witnessed=witnessed)
 
 
 @dataclass(frozen=True)
@@ -75,13 +76,19 @@ class SavedModes:
     step: int
     modes: np.ndarray
     records: dict[str, float]
+    notes: list[str]
+
+    def with_estimate(self, error: float) -> "SavedModes":
+        """The estimates of all members count if they exceed what a sample of witnesses shows."""
+        measured = float(np.maximum(self.records["measured_error"], error))
+        return replace(self, records=self.records | {"measured_error": measured})
 
 
 @dataclass(frozen=True)
 class WindowResult:
     """One window's outcome. The first has a `start`, and the snapshot `at_start`.
 
-    `error` is that of the pilots and witnesses so far.
+    `error` is that of the pilots and validation members so far.
     """
 
     window: Window
@@ -101,33 +108,26 @@ class Pilots:
         timing: Timing,
         schedule: Schedule,
         target: Target,
-        witnesses: np.ndarray,
+        validation: np.ndarray,
         initial: Node | None,
     ) -> None:
         ensemble = dynamics.system.problem
         assert isinstance(ensemble, Ensemble)
         self._dynamics, self._schedule, self._target = dynamics, schedule, target
-        self._ensemble, self._timing, self.witnesses = ensemble, timing, witnesses
+        self._ensemble, self._timing, self.validation = ensemble, timing, validation
         self._initial = initial
-        scouts = np.array(more_pilots(ensemble, _SCOUTS, witnesses.tolist()), int)
+        scouts = np.array(more_pilots(ensemble, _SCOUTS, validation.tolist()), int)
         self._scouts = scouts, ensemble.drawn.values(scouts)
+        self._checker = Checker(ensemble, dynamics.system.partition, timing.dt is None)
         self._block: PilotBlock | None = None
-
-    @cached_property
-    def _finer(self) -> Witnesses | None:
-        if self._timing.dt is not None or not len(self.witnesses):
-            return None
-        # Each member passes a switch at its own place in a step, so their errors differ widely.
-        rest, start = self._dynamics.system.rest, self._timing.t_span[0]
-        count = None if rest and switches_with_state(rest.at(start)[0]) else _TIMED
-        return Witnesses(self._dynamics, self._timing, self.witnesses[:count])
+        cheap = min(POLICY.witness_entries // ensemble.shape[0], POLICY.most_witnesses)
+        self.witnesses = random_members(ensemble, len(validation) and max(len(validation), cheap))
 
     def first(self, pilots: int) -> PilotState:
         """At the start, with this many pilots."""
-        chosen = more_pilots(self._ensemble, pilots, self.witnesses.tolist())
-        march = self._dynamics.march(np.array([*chosen, *self.witnesses]), self._timing, True)
-        finer = self._finer.saved() if self._finer else None
-        return PilotState(chosen, march.levels, march.pace, finer=finer)
+        chosen = more_pilots(self._ensemble, pilots, self.validation.tolist())
+        march = self._dynamics.march(np.array([*chosen, *self.validation]), self._timing, True)
+        return PilotState(chosen, march.levels, march.pace)
 
     def step(self, position: PilotState) -> int:
         """Its place in the schedule."""
@@ -150,29 +150,11 @@ class Pilots:
 
     def advance(self, position: PilotState) -> WindowResult:
         """The next window. Raises `Unfit`, or what a `March` does."""
-        while True:
-            block, due = (
-                self._block_of(position),
-                self._schedule.next_snapshot(self.step(position)),
-            )
-            march = March(block.flow, block.timing, position.levels, deepcopy(position.pace))
-            march.members = block.members
-            steps, recording = block.record(march, position.tuning, due, self._schedule.label(due))
-            fitting = WindowFitter(
-                block, self._target, self._scouts, self._initial, steps, recording
-            )
-            carried = position.modes, position.tracked
-            more = self.room(position) > 0
-            fit = fitting.fit(position.levels, march, *carried, position.tuning, more)
-            if isinstance(fit, Fit):
-                break
-            tuning, wants_pilots = fit
-            position = replace(position, tuning=tuning)
-            if wants_pilots:
-                count = min(len(position.pilots), self.room(position))
-                taken = [*self.witnesses.tolist(), *position.pilots]
-                position = self.joined(position, more_pilots(self._ensemble, count, taken))
-        share = 2 * len(block.members) / self._ensemble.shape[1]
+        due = self._schedule.next_snapshot(self.step(position))
+        position, march, fitter, fit = self._fitted(position, due)
+        checks, checking = fitter.checks(fit, position.pace.steps)
+        share = 2 * march.levels[0].shape[1] / self._ensemble.shape[1]
+        full, following = position.work
         after = replace(
             position,
             levels=march.levels,
@@ -180,36 +162,127 @@ class Pilots:
             tuning=fit.tuning,
             modes=fit.modes.vectors,
             tracked=fit.tracked,
-            drift=self._drift(position.drift, fit, block),
-            work=(position.work[0] + fit.full, position.work[1] + fit.following + share * fit.full),
+            work=(full + fit.full, following + fit.following + checking + share * fit.full),
             discarded=position.discarded + fit.lost,
         )
         self._check_work(after)
         if fit.error >= 1 and (self._target.insist or not np.isfinite(fit.tracked).all()):
             raise Unfit("rank", march.pace.t, math.inf)
-        saved, at_start, snapshot = [], None, None
-        if fit.start is not None:
-            at_start, first, begun = self._snapshot(position, fit, fit.first, 0)
-            saved, after = [first], replace(after, shown=begun.shown)
+        ends = {0: (position, fit.first)} if fit.start is not None else {}
         if march.reached(due, self._schedule.label(due)):
-            snapshot, last, after = self._snapshot(after, fit, fit.tracked[: fit.model.rank], due)
-            saved.append(last)
+            ends[due] = after, fit.tracked[: fit.model.rank]
         elif self._target.insist and fit.error > 30 * (self._target.tol or 1):
             raise Unfit("rank", march.pace.t, fit.error)
-        return WindowResult(
-            Window(fit.model, fit.estimator, snapshot), after, saved, fit.start, at_start, fit.error
-        )
+        saved, snapshots = list[SavedModes](), dict[int, Snapshot]()
+        for step, (state, z) in ends.items():
+            snapshots[step], one = self._snapshot(replace(state, shown=after.shown), fit, z, step)
+            saved, after = [*saved, one], replace(after, shown=one.modes)
+        window = Window(fit.model, fit.estimator, checks, snapshots.get(due))
+        if len(self.witnesses):
+            stretch = Stretch([window], fit.start, snapshots.get(0))
+            after, outcomes = self._witnesses_through(stretch, after, fit)
+            for i, ((step, (state, _)), outcome) in enumerate(
+                zip(ends.items(), outcomes, strict=True)
+            ):
+                saved[i], unexplained = self._measured(saved[i], state, fit, outcome, after)
+                snapshots[step] = replace(snapshots[step], unexplained=unexplained)
+            if due in ends:
+                after = replace(after, witnessed=self._reference.saved())
+        window = replace(window, snapshot=snapshots.get(due))
+        return WindowResult(window, after, saved, fit.start, snapshots.get(0), fit.error)
 
-    def _drift(self, before: np.ndarray | None, fit: Fit, block: PilotBlock) -> np.ndarray | None:
-        if not (count := len(self.witnesses)) or (before is None and not fit.cut_short):
-            return None
-        z = fit.first[:, -count:] + (0 if before is None else fit.model.entry @ before)
-        parameters = {name: values[:, -count:] for name, values in block.parameters.items()}
-        (z,), _ = fit.model.advance(self.witnesses, parameters, [z], np.zeros(count))
-        return self._dynamics.meter.rows.agree(z) - fit.tracked[:-1, -count:]
+    def _fitted(
+        self, position: PilotState, due: int
+    ) -> tuple[PilotState, March[np.ndarray], WindowFitter, Fit]:
+        """Take a window's steps until they can be followed, perhaps with more pilots."""
+        unseen = math.inf
+        while True:
+            block, tuning = self._block_of(position), position.tuning
+            march = March(block.flow, block.timing, position.levels, deepcopy(position.pace))
+            march.members = block.members
+            recorded = block.record(march, tuning, due, self._schedule.label(due))
+            fitter = WindowFitter(
+                block, self._target, self._scouts, self._initial, *recorded, self._checker
+            )
+            more = self.room(position) > 0 and not tuning.saturated
+            fit = fitter.fit(position.levels, march, position.modes, position.tracked, tuning, more)
+            if isinstance(fit, Fit):
+                return position, march, fitter, fit
+            position = replace(position, tuning=fit.tuning)
+            if fit.outliers:
+                position = self.joined(position, fit.outliers)
+            elif fit.unseen > POLICY.doubling_gain * unseen:
+                position = replace(position, tuning=replace(fit.tuning, saturated=True))
+            elif fit.unseen:
+                count, unseen = min(len(position.pilots), self.room(position)), fit.unseen
+                taken = [*self.validation.tolist(), *position.pilots]
+                position = self.joined(position, more_pilots(self._ensemble, count, taken))
+
+    @cached_property
+    def _reference(self) -> Witnesses:
+        return Witnesses(self._dynamics, self._timing, self.witnesses)
+
+    @cached_property
+    def _reference_at_start(self) -> tuple[list[np.ndarray], dict]:
+        return self._reference.saved()
+
+    def _truth(self, position: PilotState, step: int, t: float) -> np.ndarray:
+        """The witnesses at full order, at a time from the last snapshot of `position` on."""
+        start = self._reference_at_start
+        self._reference.restore(*(position.witnessed or start))
+        return self._reference.at(step, t)
+
+    def _witnesses_through(
+        self, stretch: Stretch, after: PilotState, fit: Fit
+    ) -> tuple[PilotState, list[tuple[np.ndarray, np.ndarray]]]:
+        """Take them as any followers, and give their coefficients and estimates at snapshots."""
+        if after.followed is None and stretch.start is None:
+            # The checkpoint had none, so they join here, with the estimate of the known members.
+            self._truth(after, self.step(after), after.pace.t)
+            levels = [fit.modes.coefficients(X) for X in self._reference.march.levels]
+            errors = np.full(len(self.witnesses), fit.error)
+            saved = [(one.kept @ levels[0], errors) for one in stretch.snapshots]
+            return replace(after, followed=np.vstack([*levels, errors])), saved
+        values = self._ensemble.drawn.values(self.witnesses)
+        result = self._dynamics.meter.rows.replicated(
+            follow, stretch, self.witnesses, values, after.followed
+        )
+        return replace(after, followed=result.carried), result.saved
+
+    def _measured(
+        self,
+        saved: SavedModes,
+        position: PilotState,
+        fit: Fit,
+        outcome: tuple[np.ndarray, np.ndarray],
+        after: PilotState,
+    ) -> tuple[SavedModes, float]:
+        """With the witnesses' error, and the part of it that their estimates lack."""
+        meter, target, t = self._dynamics.meter, self._target, saved.records["time"]
+        (coefficients, estimates), truth = outcome, self._truth(after, saved.step, t)
+        # The ensemble is at least as large as what its known members alone make it.
+        X = position.levels[0]
+        least = rms(meter.norms(X)) * (X.shape[1] / self._ensemble.shape[1]) ** 0.5
+        floors = np.maximum(least, position.pace.floors or 0.0)
+        E, tol = saved.modes @ coefficients - truth, target.tol or 10
+        error = meter.relative(E, truth, floors)
+        # A few whose own estimates give them away will become pilots, and be measured again.
+        usual = estimates < POLICY.promotion * tol
+        if np.mean(usual) >= 1 - POLICY.rare_witnesses:
+            E, truth = E[:, usual], truth[:, usual]
+        if target.insist and not (judged := meter.relative(E, truth, floors)) <= tol:
+            nearest = fit.modes.vectors @ fit.modes.coefficients(truth)
+            of_rank = max(meter.relative(nearest - truth, truth, floors), fit.error)
+            in_time = self._timing.dt is None and judged > POLICY.time_dominates * of_rank
+            raise Unfit("time" if in_time else "rank", t, judged)
+        records = saved.records | {"measured_error": error}
+        estimate = float(np.median(estimates))
+        return replace(saved, records=records), max(
+            meter.relative(E, truth, floors) ** 2 - estimate**2, 0
+        ) ** 0.5
 
     def _block_of(self, position: PilotState) -> PilotBlock:
-        members = np.array([*position.pilots, *self.witnesses])
+        members = np.array([*position.pilots, *self.validation])
         if self._block is None or not np.array_equal(self._block.members, members):
             values = self._ensemble.drawn.values(members)
             costs = self._dynamics.costs
@@ -233,38 +306,24 @@ class Pilots:
 
     def _snapshot(
         self, position: PilotState, fit: Fit, z: np.ndarray, step: int
-    ) -> tuple[Snapshot, SavedModes, PilotState]:
-        """The snapshot of the tracked members' coefficients `z`, measured against full order."""
+    ) -> tuple[Snapshot, SavedModes]:
+        """The snapshot of the tracked members' coefficients `z`."""
         meter, target, X = self._dynamics.meter, self._target, position.levels[0]
-        floors, count = np.array(position.pace.floors or 0.0), len(position.pilots)
-        norms = np.maximum(rms(meter.norms(X)), floors)
+        floors = np.array(position.pace.floors or 0.0)
+        norms = self._block_of(position).usual_norms(X)
         single = not self._ensemble.layout.named or len(norms) == 1
         vectors, t = fit.modes.vectors, self._schedule.label(step)
         z = np.where((abs(z) < 1e30).all(axis=0), z, 0)  # a scout that went astray
         how = target.rank, target.tol, single, position.shown, meter.rows
-        modes, snapshot = truncated(vectors, meter.scale(norms), z, *how)
+        modes, snapshot = truncated(vectors, meter.scale(np.maximum(norms, floors)), z, *how)
         E = modes @ (snapshot.kept @ z[:, len(self._scouts[0]) :]) - X
-        in_pilots = meter.relative(E[:, :count], X[:, :count], floors)
-        measured = in_time = 0.0
-        if len(self.witnesses):
-            weights = witness_weights(len(self.witnesses))
-            measured = meter.relative(E[:, count:] * weights, X[:, count:] * weights, floors)
-        if self._finer is not None and position.finer is not None:
-            self._finer.restore(*position.finer)
-            stepped = X[:, count:] + (0 if position.drift is None else vectors @ position.drift)
-            in_time = self._finer.error(stepped[:, : len(self._finer.members)], step, t)
-            position = replace(position, finer=self._finer.saved())
-        if target.insist and not in_time <= target.in_time:
-            raise Unfit("time", t, in_time)
-        measured = math.hypot(measured, in_time)
-        if target.insist and (worst := max(measured, in_pilots / 2)) > (target.tol or 10):
-            raise Unfit("rank", t, worst)
+        if target.insist and (error := meter.relative(E, X, floors) / 2) > (target.tol or 10):
+            raise Unfit("rank", t, error)
+        dropped = dense.norm(snapshot.dropped @ z) / (dense.norm(z) or 1)
         records = {
             "time": t,
-            "discarded": position.discarded
-            + float(np.linalg.norm(snapshot.dropped @ z)) / z.shape[1] ** 0.5,
+            "discarded": position.discarded + dropped,
             "sampling_error": fit.misfit if step else 0.0,
-            "measured_error": measured if len(self.witnesses) else math.nan,
+            "measured_error": math.nan,
         }
-        saved = SavedModes(step, modes, records)
-        return replace(snapshot, time_error=in_time), saved, replace(position, shown=modes)
+        return snapshot, SavedModes(step, modes, records, position.pace.notes_on_floors(norms))

@@ -5,24 +5,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..evaluation import by_member
+from ..evaluation import Members, by_member
 from ..model import Values
-from .model import ErrorEstimator, ReducedModel, lengths
+from .estimator import Checks, ErrorEstimator
+from .model import ReducedModel, lengths
 from .snapshots import Snapshot
 from .start import Start
 
 # Members go through all the steps in groups that stay in the cache, of about this many numbers.
 _IN_CACHE = 2**16
 
-_WORST = 16
+_WORST = 64
+"""So many members of a block are named for their errors, which is what one round can promote."""
 
 
 @dataclass(frozen=True)
 class Window:
-    """A reduced model, its error estimator, and the snapshot at its end if there is one."""
+    """A reduced model, what judges its errors, and the snapshot at its end if there is one."""
 
     model: ReducedModel
     estimator: ErrorEstimator
+    checks: Checks
     snapshot: Snapshot | None
 
 
@@ -37,9 +40,8 @@ class Stretch:
     @property
     def snapshots(self) -> list[Snapshot]:
         """In the order of time."""
-        return [
-            one for one in (self.at_start, *(window.snapshot for window in self.windows)) if one
-        ]
+        found = self.at_start, *(window.snapshot for window in self.windows)
+        return [one for one in found if one]
 
 
 @dataclass(frozen=True)
@@ -52,17 +54,20 @@ class FollowerResult:
         The time levels one above the other, and then the estimates of the members' errors.
     saved
         For each snapshot, the coefficients with a column for each member, and those estimates.
+    squares
+        For each snapshot, the sums of squares of the members' absolute errors and of their norms.
     worst
-        The members whose estimates were largest, with these.
+        The members whose estimates were largest, with these. They go beyond 1, to keep the order.
     """
 
     carried: np.ndarray
     saved: list[tuple[np.ndarray, np.ndarray]]
+    squares: np.ndarray
     worst: dict[int, float]
 
 
 def follow(
-    stretch: Stretch, members: range, values: Values, carried: np.ndarray | None
+    stretch: Stretch, members: Members, values: Values, carried: np.ndarray | None
 ) -> FollowerResult:
     """Take some members through a stretch, from the state that the one before left."""
     count, last = len(members), stretch.windows[-1].model
@@ -72,44 +77,59 @@ def follow(
     saved = [
         (np.empty((len(s.kept), count), s.kept.dtype), np.empty(count)) for s in stretch.snapshots
     ]
+    squares = np.zeros((len(saved), 2))
     for first in range(0, count, width):
         own = slice(first, first + width)
-        part = {name: v[own] for name, v in values.items()}
-        state = None if carried is None else carried[:, own]
-        after[:, own], results = _through(stretch, members[own], part, state)
-        for (coefficients, errors), (z, error) in zip(saved, results, strict=True):
+        group = _Group(members[own], {name: v[own] for name, v in values.items()})
+        after[:, own] = group.through(stretch, None if carried is None else carried[:, own])
+        for (coefficients, errors), (z, error) in zip(saved, group.saved, strict=True):
             coefficients[:, own], errors[own] = z, error
-    for errors in (after[-1], *(errors for _, errors in saved)):
-        np.maximum(peaks, errors, out=peaks)
+        squares += np.reshape(group.squares, squares.shape)
+        peaks[own] = group.peaks
     worst = np.argsort(-peaks, kind="stable")[:_WORST]
-    return FollowerResult(after, saved, {members[i]: float(peaks[i]) for i in worst})
+    return FollowerResult(after, saved, squares, {int(members[i]): float(peaks[i]) for i in worst})
 
 
-def _through(
-    stretch: Stretch, members: range, values: Values, carried: np.ndarray | None
-) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
-    parameters, results = by_member(values), []
-    if carried is not None:
-        rank = stretch.windows[0].model.entry.shape[1]
-        levels, errors = np.split(carried[:-1], (len(carried) - 1) // rank), carried[-1]
-    for window in stretch.windows:
-        model = window.model
-        if window is stretch.windows[0] and stretch.start is not None:
-            z, lost = stretch.start(members, values, parameters)
-            levels, errors = [z], np.zeros(len(members))
-            if stretch.at_start is not None:
-                results.append(_saved(stretch.at_start, model, z, errors))
-        else:
-            levels, lost = model.entered(levels)
-        levels, signs = model.advance(members, parameters, levels, lost)
-        errors = window.estimator(errors, signs)
-        if window.snapshot is not None:
-            results.append(_saved(window.snapshot, model, levels[0], errors))
-    return np.vstack([*levels, errors]), results
+class _Group:
+    def __init__(self, members: Members, values: Values) -> None:
+        self._members, self._values, self._parameters = members, values, by_member(values)
+        self.saved: list[tuple[np.ndarray, np.ndarray]] = []
+        self.squares: list[tuple[float, float]] = []
+        self.peaks = np.zeros(len(members))
 
+    def through(self, stretch: Stretch, carried: np.ndarray | None) -> np.ndarray:
+        members, parameters = self._members, self._parameters
+        if carried is not None:
+            rank = stretch.windows[0].model.entry.shape[1]
+            levels, errors = np.split(carried[:-1], (len(carried) - 1) // rank), carried[-1]
+        for window in stretch.windows:
+            model, checks = window.model, window.checks
+            if window is stretch.windows[0] and stretch.start is not None:
+                z, lost = stretch.start(members, self._values, parameters)
+                levels, errors = [z], np.zeros(len(members))
+                if stretch.at_start is not None:
+                    self._save(stretch.at_start, model, z, np.fmin(lost / model.norms(z), 1))
+            else:
+                levels, lost = model.entered(levels)
+            first = levels[0]
+            levels, signs = model.advance(members, parameters, levels, lost)
+            added = window.estimator.added(signs)
+            measures = checks.measures(members, parameters, (first, levels[0]), added)
+            unusual = checks.unusual(np.vstack([measures, lost]) / checks.norms(model, levels[0]))
+            errors = window.estimator(errors, signs) + unusual
+            np.maximum(self.peaks, errors * (errors >= 1), out=self.peaks)
+            errors = np.minimum(errors, 1)
+            if window.snapshot is not None:
+                self._save(window.snapshot, model, levels[0], errors)
+        np.maximum(self.peaks, errors, out=self.peaks)
+        return np.vstack([*levels, errors])
 
-def _saved(
-    snapshot: Snapshot, model: ReducedModel, z: np.ndarray, errors: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    dropped = lengths(abs(snapshot.dropped @ z))
-    return snapshot.kept @ z, np.sqrt(errors**2 + dropped**2 + snapshot.time_error**2)
+    def _save(
+        self, snapshot: Snapshot, model: ReducedModel, z: np.ndarray, errors: np.ndarray
+    ) -> None:
+        norms = np.nan_to_num(model.norms(z), nan=model.size, posinf=model.size)
+        dropped = lengths(abs(snapshot.dropped @ z)) / norms
+        errors = np.fmin(np.sqrt(errors**2 + dropped**2 + snapshot.unexplained**2), 1)
+        np.maximum(self.peaks, errors, out=self.peaks)
+        self.saved.append((snapshot.kept @ z, errors))
+        self.squares.append((np.sum((errors * norms) ** 2), np.sum(norms**2)))

@@ -16,30 +16,13 @@ from .terms import Inputs, ReducedNoise, ReducedTerm
 GUARDS = 2
 """Modes are kept beyond those that the pilots need. A follower that uses them is unlike these."""
 
+SMALL_MEMBER = 0.1
+"""The error of a member is relative to at least this share of the usual norm."""
+
 
 def lengths(A: np.ndarray) -> np.ndarray:
     """The norm of each real column."""
     return np.sqrt(np.einsum("ij,ij->j", A, A))
-
-
-@dataclass(frozen=True)
-class ErrorEstimator:
-    """Turns signs of a follower's error into an estimate, as found from members with a known one.
-
-    Attributes
-    ----------
-    weights
-        For each sign, the error that a unit of it stands for.
-    growth
-        What the errors so far, with the window's own, are multiplied by.
-    """
-
-    weights: np.ndarray
-    growth: float
-
-    def __call__(self, before: np.ndarray, signs: np.ndarray) -> np.ndarray:
-        own = lengths(self.weights[:, None] * signs)
-        return np.minimum(np.nan_to_num(self.growth * (before + own), nan=1.0), 1.0)
 
 
 @dataclass(frozen=True)
@@ -121,7 +104,7 @@ class ReducedModel:
 
     def norms(self, z: np.ndarray) -> np.ndarray:
         """What each member's error is relative to."""
-        return np.maximum(lengths(z), 0.1 * self.size)
+        return np.maximum(lengths(z), SMALL_MEMBER * self.size)
 
     def entered(self, levels: Sequence[np.ndarray]) -> tuple[list[np.ndarray], np.ndarray]:
         """The time levels on this window's modes, and what each member lost."""

@@ -19,18 +19,18 @@ class Snapshot:
     Attributes
     ----------
     kept, dropped
-        Map a window's coefficients to those that are saved, and to the relative error of that.
+        Map a window's coefficients to those that are saved, and to what that leaves out.
     turn, unit
         Map saved coefficients to nearly uncorrelated ones, and give the usual size of each.
-    time_error
-        What the steps add to each member's error.
+    unexplained
+        The part of the witnesses' error that their estimates lack, such as that of the steps.
     """
 
     kept: np.ndarray
     dropped: np.ndarray
     unit: np.ndarray
     turn: np.ndarray
-    time_error: float = 0.0
+    unexplained: float = 0.0
 
     def gram(self, z: np.ndarray) -> np.ndarray:
         """What some members add to the matrix that gives the singular values."""
@@ -59,7 +59,7 @@ def truncated(
     With `scale` each field has the norm 1.
     """
     Q, R = rows.qr(vectors * scale[:, None])
-    W, s, _ = rows.agree(np.linalg.svd(np.asarray(np.linalg.qr(dense.H(R @ z), "r")).conj().T))
+    W, s, _ = rows.replicated(np.linalg.svd, dense.H(np.asarray(np.linalg.qr(dense.H(R @ z), "r"))))
     left = tails(s / z.shape[1] ** 0.5)
     rank = rank or int(np.count_nonzero(left > _SHARE * (tol or 0))) + GUARDS
     rank = min(rank, len(W), z.shape[1])
@@ -72,8 +72,10 @@ def truncated(
         shared = min(rank, earlier.shape[1])
         weights = 1 if orthonormal else scale[:, None] ** 2
         overlap = rows.inner(modes[:, :shared], weights * earlier[:, :shared])
-        turn = rows.agree(dense.polar(overlap))
+        turn = rows.replicated(dense.polar, overlap)
         modes[:, :shared], kept[:shared] = modes[:, :shared] @ turn, dense.H(turn) @ kept[:shared]
     axes, sizes, _ = np.linalg.svd(kept @ z, full_matrices=False)
     unit = np.maximum(sizes, 1e-16 * sizes[0]) if sizes[0] else np.ones(rank)
-    return modes, Snapshot(kept, parts[rank:] / (left[0] or 1), unit, dense.H(axes))
+    # In the units of `z`, whose fields are weighed for the whole window and not for this time.
+    dropped = parts[rank:] * (dense.norm(z) / z.shape[1] ** 0.5 / (left[0] or 1))
+    return modes, Snapshot(kept, dropped, unit, dense.H(axes))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..evaluation import Members
 from ..model import Ensemble, Values
+from .estimator import Residual
 from .model import Inputs, ReducedTerm, lengths
 from .modes import Modes
 
@@ -16,14 +17,14 @@ class SampledStart:
 
     term: ReducedTerm
     rank: int
+    error: Residual
 
     def __call__(
         self, members: Members, values: Values, parameters: Inputs
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients, and a sign of what each member has lost."""
-        misfits = np.zeros(len(members))
-        z = self.term.bound(parameters, misfits)(0, np.empty((self.rank, len(members))))
-        return z, np.sqrt(misfits)
+        """The coefficients, and what each member has lost."""
+        z = self.term.bound(parameters)(0, np.empty((self.rank, len(members))))
+        return z, self.error(parameters, z)
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class ProjectedStart:
 
     ensemble: Ensemble
     modes: Modes
+    scale: np.ndarray
 
     def __call__(
         self, members: Members, values: Values, parameters: Inputs
@@ -43,7 +45,9 @@ class ProjectedStart:
             own = slice(first, first + step)
             X = self.ensemble.start(members[own], {name: v[own] for name, v in values.items()})
             z = modes.coefficients(X)
-            parts.append(np.vstack([z, lengths(abs((X - modes.vectors @ z) * modes.scale))]))
+            parts.append(
+                np.vstack([z, lengths(abs((X - modes.vectors @ z) * self.scale[:, None]))])
+            )
         both = np.hstack(parts)
         return both[:-1], both[-1]
 

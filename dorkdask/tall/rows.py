@@ -1,5 +1,6 @@
 """The rows of the vectors of one length that this process holds, and the work across rows."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -56,6 +57,16 @@ class Rows:
     def agree(self, value: T) -> T:
         """One worker's result of some small work that all have done, and may round differently."""
         return self.group.agree(value)
+
+    def replicated(self, function: Callable[..., T], *arguments: object) -> T:
+        """The result of some work on short arrays, which each worker has a copy of."""
+        return self.agree(function(*arguments))
+
+    def svd(self, A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The left singular vectors of a tall array, and its singular values."""
+        Q, R = self.qr(A)
+        W, s, _ = self.agree(dense.svd(R))
+        return dense.times(Q, W), s
 
     def inner(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         """``Aᴴ B``."""

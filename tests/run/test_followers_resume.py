@@ -93,7 +93,12 @@ def test_a_signal_in_the_second_stretch(case, monkeypatch, tmp_path):
 
 
 def test_a_signal_does_not_wait_for_the_pilots(followed, tmp_path):
-    model = with_hook(lambda t: 0.3 < t < 0.4 and signal.raise_signal(signal.SIGTERM))
+    def hook(t):
+        # The model is also tried over its span before the run listens.
+        if 0.3 < t < 0.4 and callable(signal.getsignal(signal.SIGTERM)):
+            signal.raise_signal(signal.SIGTERM)
+
+    model = with_hook(hook)
     with pytest.raises(dk.Stopped, match="SIGTERM ended the run before it began"):
         dk.solve(model, **FIXED, store=tmp_path / "run")
     assert not followed

@@ -27,6 +27,15 @@ MOST_STEPS = 10**7
 _RUNG = 2 ** (1 / 3)
 _NO_FACTORISATION = DormandPrince | RungeKutta | Rosenbrock | Chebyshev
 
+_FADED = 1e-9
+"""Of its peak. Below this, rounding errors may be a large part of a field."""
+
+_VANISHED = 1e-100
+"""Of its peak. No steps are spent on a field below this, whose squares would soon underflow."""
+
+_BRIEF = 1e-6
+"""Of the span. A field that needs shorter steps than this is leaving zero, or arriving there."""
+
 
 class NotFinite(BlowUpError):
     """A step of a given length ended in NaN or infinity, first for `member`, if that is known."""
@@ -139,6 +148,7 @@ class March(Generic[S]):
             if isinstance(flow, FactorFlow) and saved is not None:
                 flow.restore(saved)
             self.on_rejection()
+            self._raise_floors(X, rms(before), dt)
             pace.dt, rejected = dt * max(min(growth, 0.75), 0.1), True
             if pace.dt < max(8 * math.ulp(pace.t), 1e-20 * (end - start)):
                 cause = Collapse.NO_SLOPE if ratio == math.inf else Collapse.UNBOUNDED
@@ -159,6 +169,20 @@ class March(Generic[S]):
             rounding = self.flow.rounding(pace.t, X)
         pace.floors = (10 * span * rounding / self.timing.tol).tolist()
         pace.dt, pace.milestone = pace.dt or span / 100, pace.t
+
+    def _raise_floors(self, X: State, norms: np.ndarray, dt: float) -> None:
+        """A step has failed. A field that has faded gets a floor if it can be no more accurate."""
+        pace, (start, end) = self.pace, self.timing.t_span
+        highest = _FADED * np.array(pace.peaks or np.zeros(len(norms)))
+        if not (faded := (norms < highest) & (np.array(pace.floors) < highest)).any():
+            return
+        if dt < _BRIEF * (end - start):
+            needed = highest
+        elif isinstance(self.flow, BlockFlow) and isinstance(X, np.ndarray):
+            needed = 10 * dt * self.flow.roughness(pace.t, X) / self.timing.tol
+        else:  # in factors, the fields share their rounding errors
+            needed = highest * (len(norms) > 1)
+        pace.floors = np.maximum(pace.floors, faded * np.fmin(needed, highest)).tolist()
 
     def _chosen(self, X: State, rejected: bool) -> Integrator:
         timing, pace, flow = self.timing, self.pace, self.flow
@@ -217,14 +241,15 @@ class March(Generic[S]):
         sizes = np.maximum(before, after)
         floors = np.maximum(0.3 * rms(np.nan_to_num(sizes, posinf=0)), pace.floors)[:, None]
         ratios = errors / np.maximum(np.maximum(sizes, floors), 1e-300)
-        if step.dt < 1e-6 * (self.timing.t_span[1] - self.timing.t_span[0]):
+        if step.dt < _BRIEF * (self.timing.t_span[1] - self.timing.t_span[0]):
             # A field that leaves zero like a high power of t has no small relative error.
             ratios[~before.any(axis=1) & np.isfinite(after).all(axis=1)] = 0
         tol = self.timing.allowance(step.integrator)
         ratios = np.nan_to_num(ratios.max(axis=0) / tol, nan=math.inf, posinf=math.inf)
         ratios[~np.isfinite(after).all(axis=0)] = math.inf
         if ratios.max() <= 1:
-            pace.floors = np.maximum(pace.floors, 1e-9 * rms(after)).tolist()
+            pace.peaks = np.maximum(pace.peaks or 0.0, rms(sizes)).tolist()
+            pace.floors = np.maximum(pace.floors, _VANISHED * np.array(pace.peaks)).tolist()
         return steps, Y, ratios, power
 
     def _check_progress(self, column: int) -> None:

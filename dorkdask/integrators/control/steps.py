@@ -102,6 +102,17 @@ class Pace:
     """For each field, a norm below which its error no longer counts as relative."""
     milestone: float = 0.0
     """The time a thousand steps ago, at most."""
+    peaks: list[float] = field(default_factory=list)
+    """For each field, its largest norm so far."""
+
+    def notes_on_floors(self, norms: np.ndarray) -> list[str]:
+        """What to tell of a snapshot whose fields have these norms."""
+        if not np.any((norms > 0) & (norms < (self.floors or 0.0))):
+            return []
+        return [
+            "a field was too small to tell from rounding errors, or from zero, so its error is "
+            "relative to a floor and not to its own size"
+        ]
 
 
 def work_of(

@@ -162,6 +162,16 @@ class BlockFlow(Flow):
         norms = self.meter.norms(slopes[1] - slopes[0])
         return empty * np.nan_to_num(norms if each else norms.max(axis=1))
 
+    def roughness(self, t: float, X: np.ndarray) -> np.ndarray:
+        """For each field, the norm of its slope's rounding errors, from a second difference."""
+        assert self.meter is not None
+        rows, size = self.meter.rows, np.finfo(X.dtype).eps ** 0.45
+        nudge = X * rows.own(size * np.random.default_rng(0).standard_normal((rows.total, 1)))
+        f = self._massless(t)
+        change = f(X + nudge) - 2 * f(X) + f(X - nudge)
+        change = change if self._unmass is None else self._unmass.act(change, False)
+        return self.meter.norms(change).max(axis=1)
+
     def sizes(self, X: Slope) -> np.ndarray:
         """The norm of each field and member. The columns of a `Problem` count as one."""
         assert self.meter is not None

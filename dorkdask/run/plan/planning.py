@@ -22,7 +22,7 @@ from ...integrators.control.schedule import checked_step
 from ...integrators.schemes.runge_kutta import RungeKutta
 from ...model import Ensemble, Problem
 from ...model.forms import OneMember
-from ...pilots import pilots_wanted
+from ...pilots import obstacle, pilots_wanted
 from ...retractions import Adaptive
 from . import matrix_plan
 from .fingerprint import fingerprint
@@ -217,6 +217,11 @@ def _route(request: Request, model: TracedModel, against: str | None) -> tuple[R
     if small and _left_to_choose(request) and dense_fits(problem, model.dtype, None):
         return "dense", ["the matrix is small, so it runs at full order"]
     if against is None and model.traced:
+        free = (
+            request.dt is None and request.pilots == "auto" and isinstance(request.rank, Adaptive)
+        )
+        if free and (why := obstacle(model.dynamics)) and dense_fits(problem, model.dtype, None):
+            return "dense", [f"{why}, so every member runs at full order"]
         return "pilots", []
     if against is None:
         against = f"the model cannot be traced ({model.obstacle})"

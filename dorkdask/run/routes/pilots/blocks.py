@@ -54,7 +54,7 @@ class Done:
     worst
         The members whose estimated errors were largest, with these.
     grams, squares
-        For each snapshot, its `gram`, and the sum of squared errors.
+        For each snapshot, its `gram`, and the sums of squares of the errors and of the norms.
     """
 
     blocks: list[range]
@@ -62,6 +62,11 @@ class Done:
     grams: list[np.ndarray]
     squares: np.ndarray
     kept: dict[range, Kept] = field(default_factory=dict)
+
+    @property
+    def errors(self) -> np.ndarray:
+        """For each snapshot, the estimate of the relative error of all these members together."""
+        return np.sqrt(self.squares[:, 0] / self.squares[:, 1])
 
     @classmethod
     def merged(cls, parts: Sequence["Done"]) -> "Done":
@@ -103,7 +108,7 @@ def work(
         saved = [(dense.H(z).astype(order.dtype, copy=False), e) for z, e in followed.saved]
         pairs = zip(stretch.snapshots, followed.saved, strict=True)
         grams = [snapshot.gram(z) for snapshot, (z, _) in pairs]
-        done = Done([members], followed.worst, grams, np.array([e @ e for _, e in saved]))
+        done = Done([members], followed.worst, grams, followed.squares)
     if writer is None:
         return replace(done, kept={members: Kept(None if order.last else followed.carried, saved)})
     with writer.together() as batch:

@@ -15,9 +15,7 @@ class JobPilots(Pilots):
 
     def __init__(self, job: Job, dynamics: Dynamics, initial: Node | None) -> None:
         strategy, rank = job.strategy, job.rank if isinstance(job.rank, int) else None
-        target = Target(
-            job.tol, rank, strategy.strictness, 0.85 * job.goal, strategy.insist, strategy.frugal
-        )
+        target = Target(job.tol, rank, strategy.strictness, strategy.insist, strategy.frugal)
         super().__init__(dynamics, job.timing, job.schedule, target, job.witnesses, initial)
         self.job, self.rows = job, dynamics.meter.rows
 
@@ -26,7 +24,7 @@ class JobPilots(Pilots):
         advance = super().advance(position)
         if advance.window.snapshot is not None:
             position = advance.position
-            members = np.array([*position.pilots, *self.witnesses][-2:])
+            members = np.array([*position.pilots, *self.validation][-2:])
             self._compare(position.pace.t, members, position.levels[0][:, -2:])
         return advance
 

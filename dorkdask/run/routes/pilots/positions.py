@@ -12,21 +12,22 @@ from ....store import Writer
 from ....tall import Rows, Slab
 from .lookahead import PlannedStretch
 
-_LONG = ("levels", "finer", "modes", "shown")
+_LONG = ("levels", "finer", "witnessed", "modes", "shown")
 
 
 def keep(writer: Writer, checkpoint: str, position: PilotState, rows: Rows) -> dict[str, object]:
     """Write the held rows of a position's arrays, and return the rest."""
-    finer, pace = position.finer or ([], None)
+    witnessed, pace = position.witnessed or ([], None)
     arrays = {name: getattr(position, name) for name in ("modes", "tracked", "shown")}
-    arrays |= {} if position.drift is None else {"drift": position.drift}
-    arrays |= {"levels": np.stack(position.levels), "finer": np.array(finer)}
+    arrays |= {} if position.followed is None else {"followed": position.followed}
+    arrays |= {"levels": np.stack(position.levels), "witnessed": np.array(witnessed)}
     writer.keep(checkpoint, _piece(rows.group.index), arrays)
     plain = {name: getattr(position, name) for name in ("pilots", "work", "discarded")}
     if isinstance(rows, Slab) and not rows.group.index:
         writer.keep(checkpoint, "owners", {"owners": rows.owners})
         plain["pieces"] = rows.group.size
-    return plain | {"pace": asdict(position.pace), "tuning": asdict(position.tuning), "finer": pace}
+    plain |= {"pace": asdict(position.pace), "tuning": asdict(position.tuning)}
+    return plain | {"witnessed": pace}
 
 
 def restored(writer: Writer, state: dict[str, Any], rows: Rows) -> PilotState:
@@ -39,9 +40,9 @@ def restored(writer: Writer, state: dict[str, Any], rows: Rows) -> PilotState:
         Tuning(**state["tuning"]),
         modes=arrays["modes"],
         tracked=arrays["tracked"],
-        drift=arrays.get("drift"),
+        followed=arrays.get("followed"),
         shown=arrays["shown"],
-        finer=state["finer"] and (list(arrays["finer"]), state["finer"]),
+        witnessed=(pace := state.get("witnessed")) and (list(arrays["witnessed"]), pace),
         work=tuple(state["work"]),
         discarded=state["discarded"],
     )
@@ -89,7 +90,7 @@ def name_after(checkpoint: str, planned: PlannedStretch) -> str:
     has been through every window.
     """
     digest, position = hashlib.sha256(checkpoint.encode()), planned.position
-    arrays = [position.modes, position.tracked, position.drift]
+    arrays = [position.modes, position.tracked, position.followed]
     for advance in planned.advances:
         arrays += [advance.window.model.entry, *(saved.modes for saved in advance.saved)]
         arrays += [one.kept for one in (advance.at_start, advance.window.snapshot) if one]

@@ -1,7 +1,5 @@
 """Which followers become pilots, because they, or all together, miss the tolerance."""
 
-import math
-
 import numpy as np
 
 from ....errors import warn
@@ -20,7 +18,7 @@ _WORST = 10
 def missers(job: Job, lead: Pilots, planned: PlannedStretch, done: Done, last: bool) -> list[int]:
     """Those to repeat a stretch with, unless it is the `last` round. Raises `Unfit`."""
     tol, position, largest = job.tol, planned.position, max(done.worst.values())
-    overall = math.sqrt(np.max(done.squares, initial=0) / job.problem.shape[1])
+    overall = float(np.max(done.errors, initial=0))
     if tol is None:
         # At a fixed rank, only members that spoil the whole are worth another round.
         known = [advance.error for advance in planned.advances]
@@ -28,18 +26,18 @@ def missers(job: Job, lead: Pilots, planned: PlannedStretch, done: Done, last: b
         level = max(*known, 1e-9)
         limit = min(_WORST * level, 1) if overall > 5 * level else 1
     else:
-        limit = (2 if overall > 1.5 * tol else _WORST) * tol
+        limit = (2 if overall > tol else _WORST) * tol
     if largest < limit:
         return []
     if not job.strategy.insist:
         if largest >= 1:
             warn("some members could not follow the pilots; ds.member_error is 1 for them")
         return []
-    taken = {*position.pilots, *lead.witnesses.tolist()}
+    taken = set(position.pilots)
     chosen = [m for m, error in done.worst.items() if error >= limit and m not in taken]
     chosen = chosen[: max(min(max(len(position.pilots) // 2, 8), lead.room(position)), 0)]
     if chosen and not last:
         return chosen
     if largest < 1 and (tol is None or (largest < 2 * _WORST * tol and overall < 2 * tol)):
         return []
-    raise Unfit("rank", position.pace.t, largest / _WORST)
+    raise Unfit("cost" if job.strategy.frugal else "rank", position.pace.t, largest / _WORST)

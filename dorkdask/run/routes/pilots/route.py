@@ -208,9 +208,11 @@ class Stretches:
         pilots = f"{len(position.pilots)} pilots steer the modes, and the other members follow"
         journal.notes = [note for note in journal.notes if " pilots steer " not in note] + [pilots]
         snapshots: list[dict[str, ArrayLike]] = []
+        saved = [one.with_estimate(error) for one, error in zip(saved, done.errors, strict=True)]
         for one, snapshot, gram in zip(saved, order.stretch.snapshots, done.grams, strict=True):
             self._lead.write_modes(sink, one.modes, sink.count + len(snapshots))
             snapshots.append({**one.records, "singular_values": snapshot.singular_values(gram)})
+            journal.note(*one.notes)
             journal.measured(one.records["measured_error"], one.records["time"])
             self._saved_until = one.records["time"]
         self._step = self._goal
