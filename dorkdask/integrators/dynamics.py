@@ -22,6 +22,7 @@ from .flows.meter import Meter
 from .linear.jacobian import Band
 from .linear.linear_part import LinearPart
 from .linear.solvers import Inverse, Quotient, Similar
+from .native.block_steps import BlockCode, BlockSteps
 
 
 class Dynamics:
@@ -56,6 +57,10 @@ class Dynamics:
         mass = 0.0 if system.mass is None else _costs(system.mass)[1]
         return Costs(size, system.cost + mass, linear + mass * bool(linear), solve)
 
+    @cached_property
+    def _code(self) -> BlockCode | None:
+        return BlockCode.of(self.system)
+
     def block(self, members: Members, values: Values) -> BlockFlow:
         """The flow of some members at full order."""
         system = self.system
@@ -69,7 +74,9 @@ class Dynamics:
             uses_time=system.uses_time,
             coupled=not isinstance(system.problem, Ensemble),
         )
-        if (kick := system.kick(values, len(members), lazy=False)) is not None:
+        if (kick := system.kick(values, len(members), lazy=False)) is None:
+            flow.native = self._code and BlockSteps(self._code, values, len(members))
+        else:
 
             def noise(t: float, dt: float, X: np.ndarray) -> np.ndarray:
                 dW = self.increments(members, t, dt)

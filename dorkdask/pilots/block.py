@@ -1,7 +1,9 @@
 """The pilots and validation members as one dense block, whose steps are recorded."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -67,6 +69,13 @@ class PilotBlock:
     def _watched(self) -> dict[Node, WatchedGraph]:
         return {}
 
+    def _watching(self, graph: Node) -> WatchedGraph:
+        if graph not in self._watched:
+            self._watched[graph] = WatchedGraph(
+                graph, self.parameters, self.dynamics.system.partition
+            )
+        return self._watched[graph]
+
     def _seen(
         self,
         recording: Recording,
@@ -74,15 +83,10 @@ class PilotBlock:
         t: float,
         X: np.ndarray,
         dW: np.ndarray | None = None,
-    ) -> np.ndarray:
+    ) -> None:
         graph, timed = term.at(t)
-        if graph not in self._watched:
-            self._watched[graph] = WatchedGraph(
-                graph, self.parameters, self.dynamics.system.partition
-            )
-        value, seen = self._watched[graph]({"state": X, "dW": dW, **timed})
-        recording.hold(graph, self._watched[graph].terms, X, seen)
-        return value if value.shape == X.shape else np.array(np.broadcast_to(value, X.shape))
+        watched = self._watching(graph)
+        recording.hold(graph, watched.terms, X, watched.seen({"state": X, "dW": dW, **timed}))
 
     def record(
         self, march: March[np.ndarray], tuning: Tuning, due: int, limit: float
@@ -94,8 +98,17 @@ class PilotBlock:
 
         def watch(t: float, X: np.ndarray) -> np.ndarray:
             assert plain is not None and rest is not None
+            graph, timed = rest.at(t)
+            if not recording.wants("rest", t, graph):
+                return plain(t, X)
+            value, seen = (watched := self._watching(graph))({"state": X, **timed})
+            recording.hold(graph, watched.terms, X, seen)
+            return value if value.shape == X.shape else np.array(np.broadcast_to(value, X.shape))
+
+        def spy(t: float) -> Callable[[np.ndarray], None] | None:
+            assert rest is not None
             wanted = recording.wants("rest", t, rest.at(t)[0])
-            return self._seen(recording, rest, t, X) if wanted else plain(t, X)
+            return partial(self._seen, recording, rest, t) if wanted else None
 
         def kicked(t: float, dt: float, X: np.ndarray) -> np.ndarray:
             assert noise is not None and system.noise is not None
@@ -109,7 +122,7 @@ class PilotBlock:
             # The initial state is saved, and is often rougher than all that follow.
             recording.add_state(level if pace.steps else 3 * level)
         flow.forget()
-        flow.watch, flow.noise = rest and watch, noise and kicked
+        flow.watch, flow.spy, flow.noise = rest and watch, spy, noise and kicked
         march.on_rejection = recording.reject
         try:
             while not last:
@@ -135,7 +148,7 @@ class PilotBlock:
                     self._seen(recording, rest, t, march.levels[0])
                     recording.accept()
         finally:
-            flow.watch, flow.noise = None, noise
+            flow.watch, flow.spy, flow.noise = None, None, noise
             flow.forget()
         return steps, recording
 

@@ -26,6 +26,14 @@ class WatchedGraph:
     def _bound(self) -> Callable:
         return compile([self._graph, *self.terms.watched], self._partition).bind(self._parameters)
 
+    @cached_property
+    def _terms_alone(self) -> Callable:
+        return compile(self.terms.watched, self._partition).bind(self._parameters)
+
+    def seen(self, inputs: dict) -> dict[Node, np.ndarray]:
+        """The values of the terms, without that of the graph."""
+        return dict(zip(self.terms.watched, self._terms_alone(inputs), strict=True))
+
     def __call__(self, inputs: dict) -> tuple[np.ndarray, dict[Node, np.ndarray]]:
         value, *seen = self._bound(inputs)
         return value, dict(zip(self.terms.watched, seen, strict=True))
@@ -95,6 +103,7 @@ class Recording:
         self._pilots, self._width = pilots, width
         self._random = np.random.default_rng([key, 3])
         self._pending: list[tuple[Node, Terms, np.ndarray, dict[Node, np.ndarray]]] = []
+        self._wanted: list[Node] = []
         self._pending_times: list[tuple[str, float]] = []
 
     def note(self, kind: str, t: float) -> None:
@@ -104,9 +113,11 @@ class Recording:
     def wants(self, kind: str, t: float, graph: Node) -> bool:
         """Count a stage, and say whether to `hold` it."""
         self.note(kind, t)
-        known = graph in self.records or any(graph is held[0] for held in self._pending)
+        known = graph in self.records or graph in self._wanted
         due = (self.stages + len(self._pending_times)) % self.stride == 0
-        return not known or (due and len(self._pending) < 8)
+        if wanted := not known or (due and len(self._wanted) < 8):
+            self._wanted.append(graph)
+        return wanted
 
     def hold(self, graph: Node, terms: Terms, X: np.ndarray, seen: dict[Node, np.ndarray]) -> None:
         """Keep an evaluation until the step's fate is known."""
@@ -114,7 +125,7 @@ class Recording:
 
     def reject(self) -> None:
         """Forget the stages since the last `accept`."""
-        self._pending, self._pending_times = [], []
+        self._pending, self._pending_times, self._wanted = [], [], []
 
     def accept(self) -> None:
         """Take them in."""

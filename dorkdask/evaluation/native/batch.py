@@ -10,7 +10,7 @@ from ..dense import Inputs, NumPyKernel
 from ..sketch import as_complex, as_real
 from .ir import INTEGER, Function, Value, Variable
 from .lowering import Lowered
-from .machine import Machine, Op, Operation, Tile, word
+from .machine import Machine, Nested, Op, Operation, Tile, word
 from .real_graph import real_graph, real_size
 
 Buffer = tuple[int, int]
@@ -25,8 +25,9 @@ def _transfer(f: Function, inward: bool) -> Value:
     column, width = f.load(header, INTEGER), f.load(header + 8, INTEGER)
     # The last tile overlaps the one before, so that none reaches past the block.
     last = width - 8 * f.lanes
-    outside = Variable(f.load(f.place(1), INTEGER) + f.where(column < last, column, last))
-    with f.loop(row, row + size, 8 * f.lanes, outside) as inside:
+    block = f.load(f.place(1), INTEGER)
+    outside = Variable(block + f.where(column < last, column, last))
+    with f.when(block.differs(0)), f.loop(row, row + size, 8 * f.lanes, outside) as inside:
         source, target = (outside.value, inside) if inward else (inside, outside.value)
         f.store(f.load(source, wide=True), target)
         outside.value = outside.value + width
@@ -38,6 +39,14 @@ def _move_on(f: Function) -> Value:
     column = f.load(header, INTEGER) + f.load(f.place(1), INTEGER)
     f.store(column, header)
     return (column < f.load(header + 8, INTEGER)).to(INTEGER)
+
+
+class Tap(Nested):
+    """It does nothing, but a call of a `Batch` may ask for a buffer as it is at this place."""
+
+    def __init__(self, key: Hashable, buffer: Buffer) -> None:
+        super().__init__(())
+        self.key, self.buffer = key, buffer
 
 
 class Batch:
@@ -53,27 +62,34 @@ class Batch:
         # The rows of the header hold the tile's column and the blocks' width, the step from one
         # column to the next, and the address of each block.
         self._inputs, self._outputs, self._lanes = inputs, outputs, tile.lanes
-        self._header = header = tile.allocate(2 + len(inputs) + len(outputs))
-        moves = [
-            Op(
-                (_transfer, k < len(inputs)),
-                4 * rows,
-                *(
-                    tile.at(header),
-                    tile.at(header + 2 + k),
-                    tile.at(first, rows),
-                    rows * tile.stride,
-                ),
+        taps = enumerate((op for op in ops if isinstance(op, Tap)), len(inputs) + len(outputs))
+        self._taps = {tap.key: (place, tap.buffer[1]) for place, tap in taps}
+        self._header = header = tile.allocate(2 + len(inputs) + len(outputs) + len(self._taps))
+
+        def moved(place: int, buffer: Buffer, cost: float = 4) -> Op:
+            rows = tile.at(header), tile.at(header + 2 + place), tile.at(*buffer)
+            return Op(
+                (_transfer, place < len(inputs)), cost * buffer[1], *rows, buffer[1] * tile.stride
             )
-            for k, (first, rows) in enumerate([*inputs, *outputs])
+
+        moves = [moved(*pair) for pair in enumerate([*inputs, *outputs])]
+        inner = [
+            moved(self._taps[op.key][0], op.buffer, 0) if isinstance(op, Tap) else op for op in ops
         ]
         onward = Op((_move_on,), 0, tile.at(header), tile.at(header + 1))
-        self.machine = Machine(tile, [*moves[: len(inputs)], *ops, *moves[len(inputs) :], onward])
+        self.machine = Machine(tile, [*moves[: len(inputs)], *inner, *moves[len(inputs) :], onward])
 
     def __call__(
-        self, blocks: Sequence[np.ndarray], members: int, tiles: np.ndarray | None = None
+        self,
+        blocks: Sequence[np.ndarray],
+        members: int,
+        tiles: np.ndarray | None = None,
+        taps: Sequence[Hashable] = (),
     ) -> list[np.ndarray]:
-        """The outputs for these inputs, which broadcast. `tiles` may come from an earlier call."""
+        """The outputs and then the `taps`, for these inputs, which broadcast.
+
+        `tiles` may come from an earlier call.
+        """
         lanes, width = self._lanes, max(members, self._lanes)
         given = [
             np.ascontiguousarray(np.broadcast_to(block, (rows, members)), float)
@@ -86,12 +102,15 @@ class Batch:
         if members < lanes:
             given = [block.take(np.arange(lanes), 1, mode="clip") for block in given]
         results = [np.empty((rows, width)) for _, rows in self._outputs]
+        words = [8 * lanes, *map(word, given), *map(word, results), *[0] * len(self._taps)]
+        for place, rows in map(self._taps.__getitem__, taps):
+            results.append(np.empty((rows, width)))
+            words[1 + place] = word(results[-1])
         tiles = self.machine.tiles(members) if tiles is None else tiles
-        header = tiles[:, self._header : self._header + 2 + len(given) + len(results)].view(
-            np.int64
-        )
+        words[0] *= len(tiles)
+        header = tiles[:, self._header : self._header + 1 + len(words)].view(np.int64)
         header[:, 0, 0], header[:, 0, 1] = 8 * lanes * np.arange(len(tiles)), 8 * width
-        header[:, 1:, 0] = [8 * lanes * len(tiles), *map(word, given), *map(word, results)]
+        header[:, 1:, 0] = words
         rounds = int(WORK_BETWEEN_SIGNALS / (self.machine.cost * lanes * len(tiles))) + 1
         while self.machine.run(tiles, rounds):
             pass

@@ -136,6 +136,10 @@ def _sparse(f: Function) -> None:
         row.value, entry.value = row.value + 8 * f.lanes, stop
 
 
+SPARSE = (_sparse,)
+"""The recipe of every `sparse_product`."""
+
+
 def sparse_product(tile: Tile, target: int, A: scipy.sparse.csr_array, columns: np.ndarray) -> Op:
     """Times the rows `columns` of the tile. Each row is filled up to an even number of entries."""
     counts = np.diff(A.indptr)
@@ -146,7 +150,7 @@ def sparse_product(tile: Tile, target: int, A: scipy.sparse.csr_array, columns: 
     entries[places, 1] = np.ascontiguousarray(A.data, float).view(np.int64)
     sizes = 16 * even
     arguments = tile.at(target, len(counts)), sizes, word(sizes) + sizes.nbytes, entries
-    return Op((_sparse,), 2 * len(entries) + 4 * len(counts), *arguments)
+    return Op(SPARSE, 2 * len(entries) + 4 * len(counts), *arguments)
 
 
 def _eliminate(f: Function) -> None:

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from typing import Generic
+from typing import Generic, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..flows.blocks import BlockFlow
 from ..flows.factored import FactorFlow
 from ..flows.flow import Flow, Integrator, S, State
 from ..flows.meter import rms
+from ..native.block_steps import Taken
 from ..schemes.chebyshev import MOST_STAGES, Chebyshev
 from ..schemes.dormand_prince import DormandPrince
 from ..schemes.embedded import embedded
@@ -22,6 +23,9 @@ from .choice import choose, scheme
 from .steps import Marchable, Pace, Step, Timing
 
 MOST_STEPS = 10**7
+
+_USUAL_STEPS = 60
+"""Most runs try so many more than they have taken, with those of their witnesses."""
 
 # Steps are powers of this number, so that factorisations can be reused.
 _RUNG = 2 ** (1 / 3)
@@ -110,7 +114,8 @@ class March(Generic[S]):
         start, X = timing.t_span[0], self.levels[0]
         step = Step(timing.integrator, start + pace.steps * timing.dt, timing.dt, timing.t_span)
         try:
-            Y = self._settle(step.take(self.flow, *self.levels))
+            taken = self._natively(step, (timing.t_span[1] - start) / timing.dt)
+            Y = self._settle(taken.state if taken else step.take(self.flow, *self.levels))
         except (BlowUpError, OverflowError, np.linalg.LinAlgError) as error:
             self._pass_on(error)
             raise NotFinite(pace.steps, None) from error
@@ -121,6 +126,14 @@ class March(Generic[S]):
         pace.steps += 1
         pace.t = start + pace.steps * timing.dt
         return (step,)
+
+    def _natively(self, step: Step, count: float, norms: np.ndarray | None = None) -> Taken | None:
+        """One of about `count` steps, if native code takes it."""
+        if not isinstance(flow := self.flow, BlockFlow) or flow.native is None:
+            return None
+        flow.bounds, levels = step.bounds, cast(list[np.ndarray], self.levels)
+        how = flow.clipped, levels, count, norms, flow.spy
+        return flow.native.take(step.integrator, step.t, step.dt, *how)
 
     def _controlled(self, limit: float) -> Sequence[Step]:
         timing, pace, flow, X = self.timing, self.pace, self.flow, self.levels[0]
@@ -218,13 +231,15 @@ class March(Generic[S]):
         estimator = embedded(step.integrator)
         power = estimator[1] if estimator else getattr(step.integrator, "order", 2) + 1
         try:
-            if estimator is None:
+            if taken := self._natively(step, pace.steps + _USUAL_STEPS, before):
+                moved: State = taken.state
+            elif estimator is None:
                 saved = flow.state() if isinstance(flow, FactorFlow) else None
                 whole = step.take(flow, X, None)
                 if isinstance(flow, FactorFlow) and saved is not None:
                     flow.restore(saved)
                 first, second = steps = step.halves()
-                moved: State = second.take(flow, first.take(flow, X, None), None)
+                moved = second.take(flow, first.take(flow, X, None), None)
                 error = moved - whole
             elif isinstance(flow, FactorFlow) and isinstance(X, LowRank):
                 flow.begin_step(X, step.dt)
@@ -234,7 +249,7 @@ class March(Generic[S]):
                 assert isinstance(flow, Flow)
                 moved, error = estimator[0](flow, step.t, step.dt, X)
             Y = self._settle(moved)
-            errors, after = flow.sizes(error), flow.sizes(Y)
+            errors, after = taken[1:] if taken else (flow.sizes(error), flow.sizes(Y))
         except (BlowUpError, OverflowError, np.linalg.LinAlgError) as error:
             self._pass_on(error)
             return steps, X, np.array([math.inf]), power

@@ -1,6 +1,7 @@
 """The flow of a dense block of members: at full order, or on their coefficients."""
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from ..linear.jacobian import Band, Map, dominant
 from ..linear.linear_part import LinearPart
 from .flow import Flow, Integrator, Slope, State
 from .meter import Meter
+
+if TYPE_CHECKING:
+    from ..native.block_steps import BlockSteps, Spy
 
 Rest = Callable[[float, np.ndarray], np.ndarray]
 
@@ -26,6 +30,8 @@ class BlockFlow(Flow):
         ``mass⁻¹ Σ gₖ dWₖ`` from the time, the length of the step and the state.
     watch
         If set, it is called in place of `rest` for the stages of a step.
+    native, spy
+        What takes whole steps in native code, and what `watch` is for such steps.
     """
 
     low_rank = False
@@ -47,6 +53,8 @@ class BlockFlow(Flow):
         self.bounds = (-np.inf, np.inf)
         self.noise: Callable[[float, float, np.ndarray], np.ndarray] | None = None
         self.watch: Rest | None = None
+        self.native: BlockSteps | None = None
+        self.spy: Spy | None = None
         self._last: tuple[float, State, np.ndarray] | None = None
 
     def clipped(self, t: float) -> float:

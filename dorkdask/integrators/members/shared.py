@@ -84,6 +84,8 @@ class SharedSteps:
                 continue
             members = self._members[own]
             flow = dynamics.block(members, {name: v[own] for name, v in self._values.items()})
+            if flow.native is not None:
+                flow.native.sharing = len(self._members)
             march = March(flow, self._timing, self._levels[i], pace, members)
             while not march.reached(step, t):
                 steps = march.advance(t)

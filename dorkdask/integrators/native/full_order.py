@@ -70,6 +70,7 @@ class FullOrderFlow:
         self._system, self._sizes = system, sizes
         state = system.state
         self._complex, self.size = state.dtype.kind == "c", real_size(state)
+        self._real = partial(as_real_matrix, twice=self._complex)
         self.point, self._time = tile.allocate(self.size), tile.allocate(1)
         self.dW, self._marked = tile.allocate(system.processes), bool(plan.error)
         self.fixed: dict[Node, int] = {}
@@ -101,14 +102,6 @@ class FullOrderFlow:
         if not (scipy.sparse.issparse(A) or isinstance(A, np.ndarray)):
             raise NotCompiled("its linear part is not held as a matrix")
         return A if isinstance(A, np.ndarray) else csr_array(A)
-
-    def _real(self, A: scipy.sparse.sparray | np.ndarray) -> csr_array:
-        """The matrix that acts so on the real rows."""
-        A = csr_array(A)
-        if self._complex:
-            A = scipy.sparse.block_array([[A.real, -A.imag], [A.imag, A.real]], format="csr")
-            A.eliminate_zeros()
-        return A
 
     def _lower(self, graphs: dict[Kind, Node]) -> None:
         tile, real = self.tile, dict[Kind, list[Node]]()
@@ -175,7 +168,9 @@ class FullOrderFlow:
         kind, share = instruction.kind, instruction.share
         if kind is Kind.JACOBIAN:
             slope = partial(self._evaluated, kind, 0.0)
-            return self._matrix.jacobian(self.point, self._usual(), slope, share)
+            return self._matrix.jacobian(
+                self.point, usual_sizes(self._system, self._sizes), slope, share
+            )
         if kind not in (Kind.SOLVE, Kind.RESOLVE):
             unmass = [self._unmass[0].solve(target, self._unmass[1])] if self._unmass else []
             return [*self._evaluated(kind, share, target), *unmass]
@@ -195,17 +190,25 @@ class FullOrderFlow:
         self._factored, entries = share, self._matrix.lu.entries(self._real(self._linear()))
         return self._matrix.factor(Constant(entries), share)
 
-    def _usual(self) -> Node:
-        """The size of each entry's field."""
-        counts = np.array(
-            [one.rows.stop - one.rows.start for one in self._system.problem.layout.fields]
-        )
-        fields = np.tile(np.repeat(np.arange(len(counts)), counts), 1 + self._complex)
-        norms = buffer(self._sizes, len(counts))
-        # A field that is still zero is nudged as the others together are.
-        norms = Entrywise(np.where, norms, norms, summed(1, (np.ones((1, len(counts))), norms)))
-        norms = Entrywise(np.where, norms, norms, Constant(np.ones(1)))
-        return summed(self.size, (picking(fields, len(counts), counts[fields] ** -0.5), norms))
+
+def as_real_matrix(A: scipy.sparse.sparray | np.ndarray, twice: bool) -> csr_array:
+    """The matrix that acts so on the real rows, of which a complex state has `twice` as many."""
+    A = csr_array(A)
+    if twice:
+        A = scipy.sparse.block_array([[A.real, -A.imag], [A.imag, A.real]], format="csr")
+        A.eliminate_zeros()
+    return A
+
+
+def usual_sizes(system: System, first: int) -> Node:
+    """The size of each entry's field, from the buffer that holds the norms of the fields."""
+    counts = np.array([one.rows.stop - one.rows.start for one in system.problem.layout.fields])
+    fields = np.resize(np.repeat(np.arange(len(counts)), counts), real_size(system.state))
+    norms = buffer(first, len(counts))
+    # A field that is still zero is nudged as the others together are.
+    norms = Entrywise(np.where, norms, norms, summed(1, (np.ones((1, len(counts))), norms)))
+    norms = Entrywise(np.where, norms, norms, Constant(np.ones(1)))
+    return summed(len(fields), (picking(fields, len(counts), counts[fields] ** -0.5), norms))
 
 
 def _mark(graph: Node) -> list[Node]:

@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ...caching import cached_property
 from ...retractions import Retraction
 from ..flows.blocks import BlockFlow
 from ..flows.flow import Integrator, Slope, State
@@ -48,7 +49,7 @@ class Instruction(NamedTuple):
     k: int = 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
     """The `result` is one value. The estimate of its `error` goes with ``dt ** power``."""
 
@@ -57,12 +58,12 @@ class Plan:
     error: Terms = ()
     power: int = 0
 
-    @property
-    def kinds(self) -> set[Kind]:
+    @cached_property
+    def kinds(self) -> frozenset[Kind]:
         """Those that it uses."""
-        return {instruction.kind for instruction in self.instructions}
+        return frozenset(instruction.kind for instruction in self.instructions)
 
-    @property
+    @cached_property
     def carried(self) -> int | None:
         """The last slope, if it is the first of the next step."""
         first, last = self.instructions[0], self.instructions[-1]

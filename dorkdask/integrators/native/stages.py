@@ -30,21 +30,32 @@ class Stages(NamedTuple):
     error: int
 
 
-def stages(plan: Plan, flow: TileFlow, state: int, previous: int = 0) -> Stages:
-    """For the time levels in these buffers. The result, and the first and last slopes, stay."""
+def stages(
+    plan: Plan, flow: TileFlow, state: int, previous: int = 0, pool: list[int] | None = None
+) -> Stages:
+    """For the time levels in these buffers. The result, and the first and last slopes, stay.
+
+    It takes the buffers of a `pool` that other plans have used, and adds to it.
+    """
+    pool = [] if pool is None else pool
     tile, size, instructions = flow.tile, flow.size, plan.instructions
     end = len(instructions)
     last_use = {value: i for i, one in enumerate(instructions) for value, _, _ in one.terms}
     last_use |= {value: end for value, _, _ in plan.error} | {plan.result: end + 1}
     if plan.carried is not None:
         last_use |= {FIRST_RESULT: end + 1, plan.carried: end + 1}
-    buffers, spare, operations = [state, previous], list[int](), list[list[Operation]]()
+    buffers, spare, operations = [state, previous], pool[::-1], list[list[Operation]]()
 
     def summed(target: int, terms: Terms) -> list[Operation]:
         placed = [(buffers[value], a, b) for value, a, b in terms]
         return (
             [] if placed == [(target, 1.0, 0.0)] else [combine(tile, target, size, placed, flow.dt)]
         )
+
+    def taken() -> int:
+        if not spare:
+            pool.append(tile.allocate(size))
+        return spare.pop() if spare else pool[-1]
 
     def released(terms: Terms, i: int) -> None:
         own = (value for value, _, _ in terms if value >= FIRST_RESULT and last_use[value] == i)
@@ -68,12 +79,12 @@ def stages(plan: Plan, flow: TileFlow, state: int, previous: int = 0) -> Stages:
         ):
             target = flow.point
         else:
-            target = spare.pop() if spare else tile.allocate(size)
+            target = taken()
         own = summed(flow.point if at_the_point else target, instruction.terms)
         buffers.append(target)
         operations.append(
             own + ([] if instruction.kind is Kind.KEEP else flow.operations(instruction, target))
         )
     released(plan.error, end)
-    error = 0 if not plan.error else spare.pop() if spare else tile.allocate(size)
+    error = taken() if plan.error else 0
     return Stages([*operations, summed(error, plan.error) if plan.error else []], buffers, error)
