@@ -5,7 +5,6 @@ graph for each branch. One that needs the time as a number is traced again at ea
 constants that turn out to change become inputs, so that its graph is folded only once.
 """
 
-import hashlib
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -18,16 +17,11 @@ from .events.jumps import distinct, jumps_in, kinks_in
 from .events.pulses import Stops, stops_for_pulses
 from .folding import fold
 from .interpreter import value_at, widened
-from .maps import Expansion
 from .nodes import (
     TIME,
-    Apply,
-    Call,
-    Combination,
     Constant,
     Gather,
     Input,
-    Mapped,
     Node,
     identity,
     ordered,
@@ -176,41 +170,17 @@ class Program:
         self._variants = [_Variant(trace, nodes), *self._variants[:_MOST_VARIANTS]]
         return self._variants[0], nodes
 
-    def fingerprint(self, t: float) -> tuple[str, np.ndarray]:
-        """A name for the operations at a time, and the size and a projection of each constant."""
+    @property
+    def needs_time(self) -> bool:
+        """Whether the function is traced again at each time."""
+        return self._tracer.needs_time
+
+    def unfolded(self, t: float) -> list[Node]:
+        """The output of the trace at a time, and then the tests of the time that led to it."""
         variant, nodes = self._found(t)
-        if not self._tracer.needs_time:
-            nodes = ordered([variant.trace.output, *(test for test, _ in variant.trace.guards)])
-        numbers = [np.zeros(2)]
-        place = {node: i for i, node in enumerate(nodes)}
-        structure = hashlib.sha256()
-        for node in nodes:
-            label = getattr(getattr(node, "function", None), "__name__", "")
-            label = node.map.name if isinstance(node, Mapped) else getattr(node, "name", label)
-            structure.update(repr((label, node.size, [place[s] for s in node.inputs])).encode())
-            if isinstance(node, Gather):
-                structure.update(node.index.astype("<i8").tobytes())
-            for values in _constants_of(node):
-                values = np.nan_to_num(np.asarray(values, complex), posinf=3, neginf=-3)
-                values, largest = values.real + 0.7 * values.imag, abs(values).max(initial=0)
-                mixed = np.cos(np.arange(values.size)) @ values / (largest or 1)
-                numbers.append(np.array([np.log(largest or 1), mixed / (values.size or 1) ** 0.5]))
-        return structure.hexdigest()[:16], np.array(numbers)
-
-
-def _constants_of(node: Node) -> list[np.ndarray]:
-    """The numbers in a node of a trace. Those of a linear map are its values at some vector."""
-    if isinstance(node, Constant):
-        return [node.values]
-    if isinstance(node, Apply) and isinstance(call := node.function, Call):
-        given = (*call.fixed, *call.options.values())
-        return [np.ravel(v) for v in given if isinstance(v, np.ndarray | np.number | int | float)]
-    if not node.inputs or isinstance(getattr(node, "map", None), Expansion):
-        return []  # a random field is compared with the other parameters
-    probe = np.cos(np.arange(node.inputs[0].size) ** 2.0 % 7)[:, None]
-    if isinstance(node, Combination):
-        return [np.ravel(node.weights[0] @ probe)]
-    return [node.map(probe).ravel()] if isinstance(node, Mapped) else []
+        if self._tracer.needs_time:
+            return nodes[-1:]
+        return [variant.trace.output, *(test for test, _ in variant.trace.guards)]
 
 
 def _changed_constants(before: list[Node], now: list[Node]) -> set[int] | None:

@@ -227,10 +227,13 @@ class Ensemble(Equation):
         tracer = Tracer(self.initial, run, self.shape[0])
         return Program(tracer, (start, start), self.drawn).at(start)[0]
 
-    def traced_rhs(self, dtype: np.dtype, processes: int = 0, only: float | None = None) -> Program:
+    def traced_rhs(
+        self, dtype: np.dtype, processes: int = 0, only: float | None = None, symbolic: bool = False
+    ) -> Program:
         """The graph of `rhs`, or with `processes` that of ``Σ gₖ dWₖ``. Raises `NotTraced`.
 
-        With `only`, the function is called at that time and no other, as a plain number.
+        With `only`, the function is called at that time and no other: as a plain number, unless
+        it may be `symbolic`.
         """
         state = Input("state", self.shape[0], dtype, STATE)
 
@@ -244,7 +247,7 @@ class Ensemble(Equation):
         function = self.noise if processes else self.rhs
         assert function is not None
         tracer = Tracer(function, run, state.size)
-        tracer.needs_time = only is not None
+        tracer.needs_time = only is not None and not symbolic
         return Program(tracer, self.t_span if only is None else (only, only), self.drawn)
 
     def _repr_html_(self) -> str:

@@ -10,6 +10,8 @@ from scipy import special
 
 from ..errors import DorkTypeError, DorkValueError
 
+_QUANTILES, _RARE_IN_A_ROW = 256, 4
+
 
 class Law(Protocol):
     """Turns uniform numbers of shape (members, width) into values of shape (members, *shape)."""
@@ -40,6 +42,20 @@ class Independent:
     @property
     def width(self) -> int:
         return math.prod(self.shape)
+
+    def outline(self, members: int) -> list[np.ndarray]:
+        """Quantiles as far out as so many members may lie, and the heights of any steps."""
+        reach = math.log(10 * members)
+        count = max(min(_QUANTILES, _QUANTILES**2 // self.width), 2)
+        # Shifted off the round probabilities, at which a discrete distribution has its steps.
+        levels = special.expit(np.linspace(-reach, reach, count) + math.pi / 1000)
+        found = [self(np.repeat(levels[:, None], self.width, axis=1))]
+        cdf = getattr(getattr(self.quantile, "__self__", None), "cdf", None)
+        if cdf is not None and len(np.unique(found[0])) < found[0].size:
+            for _ in range(_RARE_IN_A_ROW):  # a rare value may lie between two levels
+                heights = np.asarray(cdf(found[-1]))
+                found += [heights, self(np.minimum(heights + 0.01 / members, levels[-1]))]
+        return found
 
     def __call__(self, uniform: np.ndarray) -> np.ndarray:
         return np.asarray(self.quantile(uniform.reshape(-1, *self.shape)))

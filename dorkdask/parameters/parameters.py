@@ -15,7 +15,7 @@ import xarray as xr
 
 from .. import checks
 from ..errors import DorkTypeError, DorkValueError, warn
-from .distributions import Law, Sampler, law_of, standard_normal
+from .distributions import Independent, Law, Sampler, law_of, standard_normal
 from .random_field import FieldBasis, RandomField
 from .sources import Drawn, Sampled, Source, Table
 from .uniforms import RandomStream, sobol_points
@@ -26,6 +26,9 @@ Values = dict[str, np.ndarray]
 _LAZY_ABOVE = 200_000
 _NUMBERS_IN_A_CHUNK = 2**20
 _FINGERPRINT_MEMBERS = 64
+
+_DRAWS_COMPARED, _SAMPLES_COMPARED = 2**12, 2**17
+"""The numbers of a parameter that a resumed run compares. A sampler has nothing else to show."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +178,33 @@ class Parameters:
                 numbers[name] = own.source(first)
         return numbers
 
+    def distributions(self) -> Values:
+        """For each distribution, numbers that show a change which only a few members would feel."""
+        numbers = {}
+        for name, own in self._parameters.items():
+            if isinstance(source := own.source, Table) or own.field:
+                continue
+            most = _SAMPLES_COMPARED if isinstance(source, Sampled) else _DRAWS_COMPARED
+            parts = [source(self._first(source, most))]
+            if isinstance(source, Drawn) and isinstance(source.law, Independent):
+                parts += source.law.outline(self._size)
+            numbers[name] = np.concatenate([_evened(part).ravel() for part in parts])
+        return numbers
+
+    def extremes(self) -> list[int]:
+        """The members with the least and greatest values, of a table or of the first draws."""
+        members = []
+        for own in self._parameters.values():
+            source = own.source
+            first = self._first(source, _DRAWS_COMPARED)
+            rows = source.rows if isinstance(source, Table) else source(first)
+            sums = rows.real.reshape(len(rows), -1).sum(axis=1)
+            members += [int(sums.argmax()), int(sums.argmin())]
+        return members
+
+    def _first(self, source: Source, numbers: int) -> np.ndarray:
+        return np.arange(min(self._size, max(numbers // math.prod(source.shape), 1)))
+
     def _indices(self, members: range | np.ndarray) -> np.ndarray:
         if isinstance(members, range):
             members = np.arange(members.start, members.stop, members.step)
@@ -235,6 +265,11 @@ def _check_sobol(laws: Mapping[str, Law], sources: Mapping[str, Source]) -> None
                 f"parameter {name!r} has no quantile function, so it is drawn at random and not "
                 "from Sobol points; build it from distributions of one variable to use them"
             )
+
+
+def _evened(values: np.ndarray) -> np.ndarray:
+    """Near 1 in any units, so that a heavy tail does not hide the rest."""
+    return np.arcsinh(values / (np.median(abs(values[values != 0])) if values.any() else 1))
 
 
 def _dimensions(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:

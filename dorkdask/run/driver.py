@@ -27,7 +27,7 @@ from .journal import Outcome
 from .plan import resources
 from .plan.blowups import diagnosed, time_of
 from .plan.job import Job
-from .resume import check_same, progress
+from .resume import check_same, progress, record_past
 from .routes.loop import Loop, Share
 from .routes.pilots.route import Stretches
 from .routes.rehearsal import rehearsed
@@ -66,6 +66,8 @@ class Driver:
                 client = self.client or (chunked.client() if self._chunked else None)
                 cluster = stack.enter_context(Cluster(client, self.control)) if client else None
                 outcome = self._to_the_end(cluster)
+                if self._lock is not None:
+                    record_past(self.job, self._lock.place)
             if outcome is not None and outcome.collected is not None:
                 return outcome.collected.dataset(job.coordinates())
         else:
@@ -110,6 +112,8 @@ class Driver:
             if step == job.schedule.steps:
                 return outcome
             if control.reason and tried:
+                if root is not None and self._lock is not None:
+                    record_past(job, self._lock.place)
                 raise self._stopped(step)
             if root is not None:
                 self._prepare(root, step)

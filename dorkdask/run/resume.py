@@ -1,14 +1,15 @@
 """Whether a store's run is the one that is asked for, and how far it has come."""
 
 import json
+import math
 import re
 from dataclasses import fields
 
 from ..errors import DorkValueError, StoreError
 from ..retractions import Adaptive
 from ..store import Place, Writer
-from ..store.root import Root, damaged
-from .plan.fingerprint import differences
+from ..store.root import Root, damaged, settings_of
+from .plan.fingerprint import changes, is_whole, with_past
 from .plan.job import Job
 from .plan.strategy import Strategy
 
@@ -34,9 +35,9 @@ def check_same(job: Job, place: Place, root: Root) -> None:
     except (KeyError, ValueError):
         raise damaged(place, "its settings are lost") from None
     now = json.loads(json.dumps(job.settings))
-    model = differences(saved.pop("fingerprint", {}), now.pop("fingerprint"))
-    if "t_span" in saved and saved["t_span"][1] <= now["t_span"][1]:
-        saved["t_span"][1] = now["t_span"][1]
+    prints, covered = (saved.pop("fingerprint", {}), now.pop("fingerprint")), saved.get("t_span")
+    if covered and covered[1] <= now["t_span"][1]:
+        saved["t_span"] = [covered[0], now["t_span"][1]]
     keys = ["kind"] if saved.get("kind") != now["kind"] else saved | now
     found = [
         _change(key, saved.get(key), now.get(key))
@@ -44,12 +45,42 @@ def check_same(job: Job, place: Place, root: Root) -> None:
         if saved.get(key) != now.get(key) and key not in _FREE
         if key not in _NEWER or (key in saved and saved.get("rank") == now.get("rank"))
     ]
-    if found := found or [f"{name} has changed" for name in model[:3]]:
+    if not found and prints[0] != prints[1]:
+        until = _reached(job, place, root, covered[1])
+        found = changes(job.model, *prints, until, job.rank is not None)[:3]
+    if found:
         raise DorkValueError(
             f"cannot resume {place}: {'; '.join(found)}. "
             "Go back to what it was, or start anew with another store or overwrite=True "
             "(--overwrite)"
         )
+
+
+def _reached(job: Job, place: Place, root: Root, end: float) -> float:
+    """The latest time that a store may have used. Members can be ahead of a checkpoint's time."""
+    schedule, state = job.schedule, Writer(place, root).checkpoint()
+    if state is None:
+        return end
+    t = max(state.get("t", schedule.label(state["step"])), state.get("saved_until") or -math.inf)
+    if schedule.automatic:
+        step = schedule.step_at(t)
+        at_a_snapshot = step % schedule.every == 0 and schedule.label(step) == t
+        t = t if at_a_snapshot else schedule.label(schedule.next_snapshot(step))
+    return min(t, end)
+
+
+def record_past(job: Job, place: Place) -> None:
+    """After a run, add to its store's fingerprint what could not be tried beforehand."""
+    if is_whole(job.fingerprint) or (root := Root.read(place)) is None or not root.arrays:
+        return
+    until = _reached(job, place, root, job.schedule.end)
+    whole = with_past(job.model, job.fingerprint, until, job.rank is not None)
+    if whole is not job.fingerprint:
+        root.attrs["dorkdask_settings"] = json.dumps(
+            settings_of(root.attrs) | {"fingerprint": whole}
+        )
+        notes = json.loads(root.attrs["dorkdask_notes"])
+        Writer(place, root).commit(None, root.attrs["dorkdask_status"], notes)
 
 
 def in_words(rule: str) -> str:

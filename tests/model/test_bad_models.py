@@ -195,7 +195,7 @@ def test_nan_never_agrees():
         assert not agree(A, B, layout, 1e-16)
 
 
-def kelvin(heat=1e7, ignition=400, law=np.tanh, shift=1, late=0.8, table=(0, 1), scale=2):
+def kelvin(heat=1e7, ignition=400, law=np.tanh, shift=1, late=0.2, table=(0, 1), scale=2):
     """Only `heat` acts at the start."""
 
     def rhs(t, u, p):
@@ -211,7 +211,7 @@ def test_a_run_resumes_only_with_the_same_structure_and_constants(route, tmp_pat
     where = {"store": tmp_path / "run.zarr", "resume": True, "save_every": 0.25}
     run(kelvin() | {"t_span": (0, 0.25)}, route, **where)
     for change in (
-        *({"heat": 1e8}, {"ignition": 401}, {"law": np.sin}, {"shift": 2}, {"late": 0.9}),
+        *({"heat": 1e8}, {"ignition": 401}, {"law": np.sin}, {"shift": 2}, {"late": 0.2001}),
         *({"table": (0, 2)}, {"scale": 3}),
     ):
         with pytest.raises(dk.DorkError, match="rhs"):

@@ -1,5 +1,6 @@
 """A store that commit b964315 wrote opens whole, and resumes to what that commit went on to."""
 
+import dataclasses
 import tarfile
 import warnings
 from pathlib import Path
@@ -9,7 +10,7 @@ import pytest
 import xarray as xr
 
 import dorkdask as dk
-from tests.released.second_runs import RUNS, run
+from tests.released.second_runs import RUNS, front, run
 from tests.run.following import values
 
 
@@ -50,3 +51,17 @@ def test_a_stopped_store_opens_whole_and_resumes(name, stores):
 @pytest.mark.parametrize("name", RUNS)
 def test_a_finished_store_is_extended(name, stores):
     assert_resumes(name, stores, "short")
+
+
+@pytest.mark.parametrize("name", ["dense"])
+def test_another_model_is_refused(name, stores):
+    with pytest.raises(dk.DorkValueError, match="has changed"):
+        dk.solve(front(20, rate=0.021), save_every=0.5, store=stores / "short", resume=True)
+
+
+@pytest.mark.parametrize("name", ["dense"])
+def test_a_model_that_is_now_traced_in_another_way_resumes(name, stores, log):
+    model = front(20)
+    model = dataclasses.replace(model, rhs=lambda *call, rhs=model.rhs: np.negative(-rhs(*call)))
+    ds = dk.solve(model, save_every=0.5, store=stores / "short", resume=True)
+    assert ds.time[-1] == 2 and "only by its values" in log()

@@ -1,26 +1,26 @@
-"""The numbers by which a resumed run knows that the model is the same."""
+"""A digest of each part of a model that is plain data: its start, parameters, matrices and grid."""
 
 import hashlib
 from collections.abc import Mapping
-from contextlib import suppress
 
 import numpy as np
 
-from ... import tall
-from ...algebra import EVERY, floating
-from ...errors import DorkError
-from ...model import Ensemble, NotTraced
-from ...tall import Axis, Tall
-from ...tall.axis import random_rows
-from .traced_model import TracedModel
-from .trial import Trial
+from .... import tall
+from ....algebra import EVERY, floating
+from ....model import Ensemble
+from ....tall import Axis, Tall
+from ....tall.axis import random_rows
+from ..traced_model import TracedModel
+from ..trial import Trial
 
 # These are compared only if both runs have them. One may be started from the command line and
-# resumed from Python, one may end later, and a store of format 1 may be older than its graph.
-_OPTIONAL = ("[arguments]", "rhs near", "the form of", "a constant in")
+# resumed from Python, and a store may be older than the part.
+_OPTIONAL = ("[arguments]", "rhs near", "the distribution of", "initial, in")
+# What a fingerprint has beside its parts.
+_OTHER = ("(", "the form of", "a constant in")
 
 
-def fingerprint(model: TracedModel, trial: Trial) -> dict[str, object]:
+def parts_of(model: TracedModel, trial: Trial) -> dict[str, object]:
     """For each part of the model a hash, or a tolerance and a few projections."""
     problem = model.problem
     parts: dict[str, Tall | None] = {"rhs": trial.made_up}
@@ -33,8 +33,12 @@ def fingerprint(model: TracedModel, trial: Trial) -> dict[str, object]:
             parts[f"rhs near the initial state{label}"] = trial.slopes[1][one.rows]
     else:
         parts["initial"] = problem.operator.entries(EVERY, trial.members)
-    for name, A in zip(("linear", "linear (B)"), problem.matrices, strict=False):
-        parts[name] = A.local_apply(A.columns.random(1, (6,), float))
+    if (A := problem.operator) is not None and not (A.rows.chunks or A.columns.chunks):
+        parts["initial, in later columns,"] = A.local_apply(
+            A.columns.random(1, (6,), problem.dtype)
+        )
+    for name, L in zip(("linear", "linear (B)"), problem.matrices, strict=False):
+        parts[name] = L.local_apply(L.columns.random(1, (6,), float))
     if (mass := problem.mass_matrix) is not None:
         parts["mass"] = mass @ random_rows((6,), 0, mass.shape[0], 1, float)
     for name, roots in (
@@ -52,43 +56,13 @@ def fingerprint(model: TracedModel, trial: Trial) -> dict[str, object]:
         parts["noise"] = np.array([str(model.processes)])
     if problem.arguments is not None:
         parts["[arguments]"] = np.array(problem.arguments)
-    return {name: _digest(values) for name, values in parts.items()} | _of_graphs(model, trial)
+    laws = problem.drawn.distributions() if isinstance(problem, Ensemble) else {}
+    # A quantile far out may come from an iteration, and differ between versions of SciPy.
+    found = {f"the distribution of {name}": _digest(v, slack=1e-9) for name, v in laws.items()}
+    return {**{name: _digest(values) for name, values in parts.items()}, **found}
 
 
-def _of_graphs(model: TracedModel, trial: Trial) -> dict[str, object]:
-    """A graph shows what no trial does: a term that acts only later, or at other states."""
-    found: dict[str, object] = {}
-    problem, programs, (start, end) = model.problem, model.programs, model.problem.t_span
-    if (
-        isinstance(problem, Ensemble)
-        and problem.rhs
-        and trial.states
-        and not (model.traced or model.obstacle)
-    ):
-        # The run calls rhs itself, which may count on being asked for one time after another.
-        start = end = trial.states[0][0]
-        with suppress(NotTraced, DorkError):
-            programs = problem.traced_rhs(np.result_type(model.dtype, float), only=start), None
-    for name, program in zip(("rhs", "noise"), programs, strict=True):
-        if program is None:
-            continue
-        later = [float(np.nextafter(t, end)) for t in program.switches[:20]]
-        later += [
-            min(start + (end - start) * k / 4, end)
-            for k in range(1, 5)
-            if program.uses_time and end > start
-        ]
-        for t in (start, *later):
-            where = name if t == start else f"{name} at t = {t:.6g}"
-            found[f"the form of {where}"], numbers = program.fingerprint(t)
-            found[f"a constant in {where}"] = [
-                1e-9,
-                *np.cos(np.arange(numbers.size)[None] * [[1], [2]]) @ numbers.ravel(),
-            ]
-    return found
-
-
-def differences(saved: Mapping[str, object], now: Mapping[str, object]) -> list[str]:
+def changed_parts(saved: Mapping[str, object], now: Mapping[str, object]) -> list[str]:
     """The parts of two fingerprints that differ by more than another CPU's rounding."""
 
     def same(a: object, b: object) -> bool:
@@ -98,16 +72,17 @@ def differences(saved: Mapping[str, object], now: Mapping[str, object]) -> list[
 
     both = saved.keys() & now.keys()
     names = (name for name in {**saved, **now} if name in both or not name.startswith(_OPTIONAL))
-    return [name for name in names if not same(saved.get(name), now.get(name))]
+    parts = (name for name in names if not name.startswith(_OTHER))
+    return [name for name in parts if not same(saved.get(name), now.get(name))]
 
 
-def _digest(values: Tall | None) -> list[float] | str | None:
+def _digest(values: Tall | None, slack: float = 1e-11) -> list[float] | str | None:
     """A tolerance and three random projections, or a hash of what are not real numbers."""
     if values is None:
         return None
     if values.dtype.kind not in "biufc":
         return hashlib.sha256(repr(np.asarray(values).tolist()).encode()).hexdigest()[:16]
-    slack = 1e-5 if floating(values.dtype).char in "fF" else 1e-11
+    slack = 1e-5 if floating(values.dtype).char in "fF" else slack
     values = values.astype(floating(values.dtype)).reshape(len(values), -1)
     values = np.nan_to_num(values)
     values = tall.keep(values.real + 0.7 * values.imag)
