@@ -6,6 +6,7 @@ This holds whether or not they can be traced, and whatever version traces them.
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from itertools import groupby, pairwise
 from typing import NamedTuple
@@ -62,6 +63,8 @@ class Probes(NamedTuple):
         The size of each field.
     times, marks
         How many times are spread over the span, and further ones beside jumps and in pulses.
+    all_marked
+        Whether the marks are at all of those.
     branches
         Times at which the function may take another branch.
     """
@@ -72,6 +75,7 @@ class Probes(NamedTuple):
     scales: list[float]
     times: int
     marks: list[float]
+    all_marked: bool
     branches: list[float]
 
     @property
@@ -97,16 +101,42 @@ def probes_for(model: TracedModel, span: Sequence[float], first: float) -> Probe
     problem, (start, end) = model.problem, span
     if not isinstance(problem, Ensemble):
         times = np.clip(_MOST_ENTRIES // 4 // math.prod(problem.shape), _PERIODS, _FEWEST_TIMES)
-        return Probes([start, end], first, [], [1.0], int(times), [], [])
+        return Probes([start, end], first, [], [1.0], int(times), [], False, [])
     programs, gap = [one for one in model.programs if one], _BESIDE * (end - start)
-    jumps = _some([t for one in programs for t in one.jumps], _MOST_JUMPS)
-    marks = [t + side for t in jumps for side in (-gap, gap) if start < t + side < end]
+    jumps = _jumps(model)
+    sides = (t + side for t in _some(jumps, _MOST_JUMPS) for side in (-gap, gap))
+    marks = [t for t in sides if start < t < end]
+    all_marked = len(jumps) <= _MOST_JUMPS and _is_searched(programs)
     switches = _some([t + gap for one in programs for t in one.switches], _MOST_BRANCHES)
     typical = range(min(problem.shape[1], _TYPICAL_MEMBERS))
     members = list(dict.fromkeys([*typical, *problem.drawn.extremes()]))[:_MOST_MEMBERS]
     branches = [first, *(t for t in switches if t < end)]
     scales, times = _scales(model, problem, typical, first), _time_count(problem, programs)
-    return Probes([start, end], first, members, scales, times, marks, branches)
+    return Probes([start, end], first, members, scales, times, marks, all_marked, branches)
+
+
+def _jumps(model: TracedModel) -> list[float]:
+    return sorted(t for one in model.programs if one for t in one.jumps)
+
+
+def _is_searched(programs: list[Program]) -> bool:
+    """Whether the time is an input of the graphs, which then show their pulses and tables."""
+    return bool(programs) and not any(one.needs_time for one in programs)
+
+
+def new_pulse(model: TracedModel, probes: Probes, until: float) -> float | None:
+    """The time of one that the probes have no mark for, and is too short for the other times."""
+    start, end = probes.span
+    gap = 2 * (end - start) / probes.times
+
+    def unmarked(model: TracedModel) -> float | None:
+        short = (a for a, b in pairwise(_jumps(model)) if b - a < gap and b < min(until, end) - gap)
+        return next((t for t in short if all(abs(t - mark) > gap for mark in probes.marks)), None)
+
+    if not probes.all_marked or unmarked(model) is None:
+        return None
+    # What counts as a pulse depends on the span.
+    return unmarked(replace(model, problem=replace(model.problem, t_span=(start, end))))
 
 
 def _some(times: list[float], most: int) -> list[float]:
@@ -116,7 +146,7 @@ def _some(times: list[float], most: int) -> list[float]:
 def _time_count(ensemble: Ensemble, programs: list[Program]) -> int:
     (points, members), start = ensemble.shape, ensemble.t_span[0]
     usual = min(_MOST_TIMES, _ENTRIES // points)
-    if not programs or any(one.needs_time for one in programs):
+    if not _is_searched(programs):
         usual = min(usual, _CALLS_FOR_A_MEMBER * members)
     nodes = ordered(node for one in programs for node in one.unfolded(start))
     tables = [knots_of(n) for n in nodes if isinstance(n, Apply) and n.varies & TIME]

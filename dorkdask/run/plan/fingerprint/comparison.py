@@ -10,7 +10,16 @@ from ....model import Ensemble
 from ..traced_model import TracedModel
 from ..trial import Trial
 from . import graphs
-from .behaviour import Digest, Probes, at_other_states, differing, over_time, probes_for, unsteady
+from .behaviour import (
+    Digest,
+    Probes,
+    at_other_states,
+    differing,
+    new_pulse,
+    over_time,
+    probes_for,
+    unsteady,
+)
 from .parts import changed_parts, parts_of
 
 Fingerprint = Mapping[str, Any]
@@ -71,6 +80,11 @@ def changes(
     if _PROBES not in saved:
         return _of_graphs(graphs.compared_as_released(model, saved, now[_PROBES]["first"]))
     probes = Probes(**saved[_PROBES])
+    if (
+        graphs.has_this_tracer(saved[_GRAPHS])
+        and (t := new_pulse(model, probes, until)) is not None
+    ):
+        return [f"the model has a new pulse at t = {t:.6g}, which the run has passed"]
     return (
         _changed_at_other_states(model, saved, probes)
         or _changed_over_time(model, saved.get(_TIMES), probes, until, factored)

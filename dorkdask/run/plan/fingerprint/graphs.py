@@ -43,6 +43,11 @@ def _tracer() -> str:
     return " ".join(version(package) for package in ("dorkdask", "numpy", "scipy"))
 
 
+def has_this_tracer(saved: Mapping[str, Any]) -> bool:
+    """Whether these `digests` were made by the versions that run now."""
+    return bool(saved["tracer"] == _tracer())
+
+
 def digests(model: TracedModel, times: Sequence[float]) -> dict[str, object]:
     """For each function, those of its graphs at these times, less the forcing."""
     found = {name: list(_at_times(model, name, times)) for name in _NAMES}
@@ -56,7 +61,7 @@ def compared(model: TracedModel, saved: Mapping[str, Any], until: float) -> Comp
         before = {t: rest for i, (t, *rest) in enumerate(saved.get(name, ())) if t < until or not i}
         for t, *now in _at_times(model, name, list(before)):
             (form, constants), digest = before[t], _Digest(*now)
-            if form != digest.form and saved["tracer"] != _tracer():
+            if form != digest.form and not has_this_tracer(saved):
                 unknown = True
             elif form != digest.form:
                 changed.append(f"the form of {name}")
