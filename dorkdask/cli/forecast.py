@@ -211,7 +211,7 @@ def _thinned(problem: dk.Problem | dk.Ensemble, members: int) -> dk.Problem | dk
         name: np.asarray(value)[picked] if np.ndim(value) else value
         for name, value in problem.parameters.items()
     }
-    initial = problem.initial
+    initial = problem.saved.of_members(picked) if problem.saved else problem.initial
     if problem.operator is not None and problem.operator.shape[1] > 1:
         initial = compute(problem.operator.entries(EVERY, picked))
     return replace(problem, initial=initial, parameters=parameters, size=members)

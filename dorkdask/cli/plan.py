@@ -17,7 +17,6 @@ import dorkdask as dk
 from ..config import logger
 from ..errors import DorkTypeError, DorkValueError
 from ..model.habits import is_rhs
-from ..parameters.parameters import Parameters
 from .arguments import check_argument
 from .cases import CASES, Case
 from .methods import integrator_from, rank_rule_from
@@ -193,8 +192,7 @@ def _call(function: Callable[..., Any], sizes: dict[str, int], settings: Setting
 
 def _shapes(ensemble: dk.Ensemble) -> dict[str, tuple[int, ...]]:
     """The shape of each parameter as the model's functions get it, which a table must keep."""
-    parameters = Parameters(ensemble.parameters, size=ensemble.shape[1], seed=0)
-    return parameters.shapes | parameters.grids
+    return ensemble.drawn.shapes | ensemble.drawn.grids
 
 
 def _takes_members(model: Any) -> bool:

@@ -170,11 +170,6 @@ class Program:
         self._variants = [_Variant(trace, nodes), *self._variants[:_MOST_VARIANTS]]
         return self._variants[0], nodes
 
-    @property
-    def needs_time(self) -> bool:
-        """Whether the function is traced again at each time."""
-        return self._tracer.needs_time
-
     def unfolded(self, t: float) -> list[Node]:
         """The output of the trace at a time, and then the tests of the time that led to it."""
         variant, nodes = self._found(t)

@@ -122,7 +122,9 @@ class Dynamics:
         """The Wiener increments of the step from `t`."""
         problem = self.system.problem
         step = round((t - problem.t_span[0]) / dt)
-        return increments(getattr(problem, "seed", 0), self.system.processes, members, step, dt)
+        return increments(
+            getattr(problem, "noise_seed", 0), self.system.processes, members, step, dt
+        )
 
 
 def _conforming(function: Callable[[float, np.ndarray], object]) -> Rest:

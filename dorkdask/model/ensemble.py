@@ -3,24 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
+import xarray as xr
 
-from .. import tall
-from ..algebra import EVERY, Operator, as_operator, floating
+from .. import checks, tall
+from ..algebra import EVERY, LowRank, Operator, as_operator, floating
 from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
-from ..graph.nodes import STATE, Input, Node
+from ..graph.folding import fold
+from ..graph.maps import Expansion
+from ..graph.nodes import STATE, Input, Mapped, Node
 from ..graph.program import Program
 from ..graph.tracing import Operand, Traced, Tracer
-from ..parameters.parameters import Parameters, Sampling, Values
+from ..parameters.labels import Grid, grid_of
+from ..parameters.parameters import COEFFICIENTS, Parameters, Sampling, Values
+from ..parameters.random_field import RandomField
 from .display import as_html, parameter_rows
 from .equation import Equation
 from .fields import Field, Layout, check_name
-from .forms import AllMembers, Form, OneMember, traced_parameters
+from .forms import AllMembers, Form, OneMember, traced_input, traced_parameters
 from .habits import check_call, with_hints
+from .restart import SavedState, saved_state
+
+_USE_RESTART = "to go on from the states of all members, use ensemble.restart(state, until)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,6 +103,7 @@ class Ensemble(Equation):
         t_span: tuple[float, float],
         *,
         parameters: Mapping[str, Operand],
+        derived: Callable[..., Mapping[str, Operand]] | None = None,
         **keywords: Operand,
     ) -> Ensemble:
         """An ensemble from functions of one member, written in ordinary NumPy.
@@ -107,6 +118,9 @@ class Ensemble(Equation):
             *fields*. A `DataArray` gives a field its dimensions and attributes.
         t_span : (start, end)
         parameters : dict
+        derived : callable, optional
+            ``derived(p)`` returns a dict of numbers and arrays, which is added to ``p``. It may be
+            any code, such as a sparse solve. It is called once for a member, where that is run.
         **keywords
             Those of `Ensemble`. `coords` name the axes of each field that has the grid's shape.
             `mass`, `weights` and `attrs` may be dicts with an entry for some of the fields.
@@ -120,13 +134,71 @@ class Ensemble(Equation):
         >>> Ensemble.from_member(rhs, lambda p: start, (0, 1), parameters={"rate": [1, 2, 3]})
         <Ensemble prey hunters: 40 points x 3 members, parameters rate, t from 0 to 1>
         """
-        return MemberEnsemble(rhs, initial, t_span, parameters=parameters, **keywords)
+        keywords |= {"parameters": parameters, "derived": derived}
+        return MemberEnsemble(rhs, initial, t_span, **keywords)
+
+    def restart(
+        self, state: Operand, until: float, *, parameters: Mapping[str, Operand] | None = None
+    ) -> Self:
+        """The same members, going on from a state.
+
+        Parameters
+        ----------
+        state : Dataset, DataArray, array or dict
+            A result, whose last snapshot is taken without forming its field. Or the members' fields
+            at one time, as ``ds.dork.field()`` gives them: a plain array has the members first.
+            Without a ``time`` coordinate, the state is at the end of this ensemble's `t_span`.
+        until : float
+            The new end.
+        parameters : dict, optional
+            Replaces some of the parameters.
+
+        Examples
+        --------
+        >>> decay = Ensemble.from_member(
+        ...     lambda t, u, p: -p["k"] * u, np.ones(5), (0, 1), parameters={"k": [1, 2, 3]}
+        ... )
+        >>> decay.restart(dk.solve(decay), 4, parameters={"k": [0, 0, 1]})
+        <Ensemble u: 5 points x 3 members, parameters k, t from 1 to 4>
+        """
+        if not isinstance(parameters := {} if parameters is None else parameters, Mapping):
+            raise DorkTypeError("parameters must be a dict of distributions or arrays")
+        if unknown := [name for name in parameters if name not in self.parameters]:
+            raise DorkValueError(
+                f"there is no parameter {unknown[0]!r} to replace; the ensemble has "
+                f"{list(self.parameters)}"
+            )
+        saved, start = saved_state(state, self.layout, self.drawn, parameters)
+        start = self.t_span[1] if start is None else start
+        if checks.real("until", until) <= start:
+            raise DorkValueError(
+                f"until={until!r} is not after the state's time, {start:g}; give the new end"
+            )
+        given = {**self.parameters, **parameters}
+        twin = replace(self, initial=saved, t_span=(start, until), parameters=given, size=None)
+        if not parameters:
+            twin.drawn.share_derived(self.drawn)
+        return twin
+
+    @property
+    def saved(self) -> SavedState | None:
+        """The state from which it was restarted, if it was."""
+        return self.initial if isinstance(self.initial, SavedState) else None
+
+    @property
+    def noise_seed(self) -> int:
+        """A restarted ensemble must not draw the increments of its first steps again."""
+        if self.saved is None:
+            return self.seed
+        return (int(self.seed) + 1) << 64 | int(np.float64(self.t_span[0]).view(np.uint64))
 
     def __post_init__(self) -> None:
         super().__post_init__()
         dict_of = ", where p is a dict of the member's parameters"
         check_call("rhs", self.rhs, "t, u, p", dict_of)
         check_call("noise", self.noise, "t, u, p", dict_of)
+        if isinstance(self.initial, xr.Dataset):
+            raise DorkTypeError(f"initial is a Dataset; {_USE_RESTART}")
         if not hasattr(self.initial, "shape"):
             check_call("initial", self.initial, "p", dict_of)
         if self.noise is not None and not callable(self.noise):
@@ -148,22 +220,31 @@ class Ensemble(Equation):
     @cached_property
     def drawn(self) -> Parameters:
         """Every member's parameters."""
-        columns = 1 if self.operator is None else self.operator.shape[1]
+        return self._drawn_on(self.saved.layout.grids if self.saved else [self._coordinates])
+
+    def _drawn_on(self, grids: Sequence[Grid]) -> Parameters:
+        columns, saved = 1 if self.operator is None else self.operator.shape[1], self.saved
         for name in self.parameters if isinstance(self.parameters, Mapping) else ():
             check_name("parameter", name, taken=self._grid or ["x"])
+        sizes = {"initial has": columns} if columns > 1 else {}
         return Parameters(
             self.parameters,
             size=self.size,
             seed=self.seed,
             sampling=self.sampling,
-            other_sizes={"initial has": columns} if columns > 1 else {},
+            other_sizes={"the state has": len(saved.coefficients)} if saved else sizes,
+            grids=grids,
+            derived=getattr(self, "derived", None),
+            coefficients=saved.coefficients if saved else None,
+            sobol_widths=saved.sobol_widths if saved else {},
         )
 
     @cached_property
     def operator(self) -> Operator | None:
         """The initial state, if it is given as a matrix."""
-        function = callable(self.initial) and not hasattr(self.initial, "shape")
-        return None if function else as_operator(self.initial, "initial")
+        if self.saved or (callable(self.initial) and not hasattr(self.initial, "shape")):
+            return None
+        return as_operator(self._on_coords(self.initial), "initial")
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -173,10 +254,12 @@ class Ensemble(Equation):
     @cached_property
     def layout(self) -> Layout:
         """The fields that the rows hold."""
+        if self.saved:
+            return self.saved.layout
         known = self.matrices[0] if self.matrices else self.operator
         if self._grid or known is not None:
             dims = self._grid or {"x": known.shape[0]}
-        elif len(shape := np.shape(self.initial(self._first()))) == 2:
+        elif len(shape := np.shape(self.initial(_first(self.drawn)))) == 2:
             dims = {"x": shape[0]}
         else:
             raise DorkValueError(
@@ -190,9 +273,6 @@ class Ensemble(Equation):
         """How the user's functions are called."""
         return AllMembers(self.layout, self.drawn)
 
-    def _first(self) -> Values:
-        return self.drawn.seen(self.drawn.values(range(min(2, self.drawn.size))))
-
     @cached_property
     def dtype(self) -> np.dtype:
         """The type of the initial state."""
@@ -201,7 +281,9 @@ class Ensemble(Equation):
 
     def start(self, members: range | np.ndarray, values: Values) -> np.ndarray:
         """The initial state of a few members, which may be read-only."""
-        if (A := self.operator) is None:
+        if self.saved:
+            block = self.saved.of(values[COEFFICIENTS].T)
+        elif (A := self.operator) is None:
             block = self.form.initial(self.initial, values, len(members))
         else:
             ranged = isinstance(members, range)
@@ -219,6 +301,11 @@ class Ensemble(Equation):
 
     def traced_initial(self) -> Node:
         """The graph of `initial`. Raises `NotTraced`."""
+        if saved := self.saved:
+            z = traced_input(COEFFICIENTS, saved.coefficients).node
+            if saved.modes is not None:
+                z = Mapped(Expansion(COEFFICIENTS, saved.modes), z, z.dtype)
+            return fold(z, {})
 
         def run(function: Callable[..., Operand], t: Operand) -> Node:
             return self.form.trace_initial(function, traced_parameters(self.drawn))
@@ -267,6 +354,49 @@ class Ensemble(Equation):
 class MemberEnsemble(Ensemble):
     """What `Ensemble.from_member` makes."""
 
+    _: KW_ONLY
+    derived: Callable[..., Mapping[str, Operand]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.derived is not None and not callable(self.derived):
+            raise DorkTypeError(
+                f"derived is a {type(self.derived).__name__}; it must be a function"
+            )
+        check_call("derived", self.derived, "p")
+        fixed = None if callable(self.initial) or self.saved else self.initial
+        if fixed is not None:
+            arrays = fixed.values() if isinstance(fixed, Mapping) else [fixed]
+            if any(isinstance(A, LowRank) or "member" in getattr(A, "dims", ()) for A in arrays):
+                raise DorkValueError(f"initial must be the state of one member; {_USE_RESTART}")
+        if not callable(self.initial) and not self.saved:
+            object.__setattr__(self, "initial", partial(_fixed, self.initial))
+        super().__post_init__()
+        if fixed is not None and self._is_table(fixed):
+            raise DorkValueError(
+                f"initial seems to hold a state for each of the {self.drawn.size} members; "
+                f"{_USE_RESTART}. If it is one member's, write initial=lambda p: state"
+            )
+
+    def _is_table(self, state: Operand) -> bool:
+        """Whether an unnamed axis of a fixed state counts the members, and `rhs` needs none."""
+        fields, named = self.layout.fields, self.layout.named
+        arrays = {one.name: np.asarray(state[one.name] if named else state) for one in fields}
+        for axis in (0, -1) if max(len(one.dims) for one in fields) > 1 else ():
+            sides = [list(one.dims.items())[axis] for one in fields if one.dims]
+            made_up = [dim not in self._grid and "_dim_" in dim for dim, _ in sides]
+            if not all(made_up) or [size for _, size in sides] != [self.drawn.size] * len(fields):
+                continue
+            if all((A == A.take([0], axis)).all() for A in arrays.values()):
+                continue
+            first = {name: 1.0 * A.take(0, axis) for name, A in arrays.items()}
+            one = first if named else first[self.name]
+            with suppress(Exception), np.errstate(all="ignore"):
+                layout = Layout.of(one, {}, self.name, {})
+                p = OneMember.parameters(_first(self.drawn), 0)
+                layout.packed(self.rhs(self.t_span[0], one, p), "rhs")  # type: ignore[misc]
+                return True
+        return False
+
     def _check_state(self) -> None:
         dims = [dim for one in self.layout.fields for dim in one.dims]
         for name in self.parameters:
@@ -282,14 +412,28 @@ class MemberEnsemble(Ensemble):
         return OneMember(self.layout, self.drawn)
 
     @cached_property
+    def drawn(self) -> Parameters:
+        drawn = self._drawn_on(self.saved.layout.grids if self.saved else [self._coordinates])
+        labelled = any(isinstance(v, RandomField | xr.DataArray) for v in self.parameters.values())
+        if self.saved or not (labelled or self.derived):
+            return drawn
+        # A field that has labels of its own has its axes in that order, whatever `coords` has.
+        state = self.initial(OneMember.parameters(_first(drawn), 0))
+        parts = state.values() if isinstance(state, Mapping) else [state]
+        grids = [grid_of(part) for part in parts if isinstance(part, xr.DataArray)]
+        own = [{d: self._coordinates.get(d, labels) for d, labels in g.items()} for g in grids]
+        return self._drawn_on([*own, self._coordinates]) if own else drawn
+
+    @cached_property
     def layout(self) -> Layout:
-        state = self.initial(OneMember.parameters(self._first(), 0))
+        if self.saved:
+            return self.saved.layout
+        state = self.initial(OneMember.parameters(_first(self.drawn), 0))
         return Layout.of(state, self._coordinates, self.name, self.attrs or {})
 
-    def __post_init__(self) -> None:
-        if not callable(self.initial):
-            object.__setattr__(self, "initial", partial(_fixed, self.initial))
-        super().__post_init__()
+
+def _first(drawn: Parameters) -> Values:
+    return drawn.seen(drawn.values(range(min(2, drawn.size))))
 
 
 def _fixed(state: Operand, p: object) -> Operand:

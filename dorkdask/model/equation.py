@@ -15,6 +15,7 @@ from ..algebra import Matrix, as_operator
 from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
 from ..graph.tracing import Operand
+from ..parameters.labels import aligned
 from .fields import Layout, check_name
 
 
@@ -98,8 +99,8 @@ class Equation:
             if unknown := self.mass.keys() - set(names):
                 raise DorkValueError(f"mass has the key {unknown.pop()!r}; the fields are {names}")
             given = [self.mass.get(n, np.ones(size)) for n, size in zip(names, sizes, strict=True)]
-            blocks = list(map(_sparse_mass, given))
-        elif (whole := _sparse_mass(self.mass)).shape[0] == layout.size:
+            blocks = [_sparse_mass(aligned(one, layout.grids)) for one in given]
+        elif (whole := _sparse_mass(aligned(self.mass, layout.grids))).shape[0] == layout.size:
             blocks, sizes = [whole], (layout.size,)
         else:
             blocks = [whole] * len(sizes)
@@ -134,6 +135,10 @@ class Equation:
     def _grid(self) -> dict[str, int]:
         """The sizes of the coordinates."""
         return {name: variable.size for name, variable in self._coordinates.items()}
+
+    def _on_coords(self, given: Operand) -> Operand:
+        """A labelled array in the order of `coords`."""
+        return aligned(given, [self._coordinates])
 
     def check_sizes(self) -> None:
         """Refuse a `linear`, `mass` or `weights` that does not fit the state."""

@@ -11,6 +11,7 @@ from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
 from ..graph.nodes import Node, joined
 from ..graph.tracing import Operand, Traced, traced
+from ..parameters.labels import Grid, aligned
 
 RESERVED = frozenset(
     ["time", "mode", "modes", "coefficients", "singular_values", "n_modes", "field", "member"]
@@ -103,6 +104,16 @@ class Layout:
         """The number of rows."""
         return self.fields[-1].rows.stop
 
+    def grid(self, field: Field) -> Grid:
+        """A field's dimensions, with their labels."""
+        labels = self.coordinates
+        return {dim: labels[dim].values if dim in labels else None for dim in field.dims}
+
+    @cached_property
+    def grids(self) -> list[Grid]:
+        """That of each field."""
+        return [self.grid(one) for one in self.fields]
+
     def unpacked(self, column: Operand) -> Operand:
         """One member's rows, plain or traced, as the model's functions take them."""
         parts = {one.name: column[one.rows].reshape(one.shape)[()] for one in self.fields}
@@ -128,12 +139,12 @@ class Layout:
                 f"{who} returned a {type(state).__name__}; return {wanted}, as initial does"
             )
         if not self.named:
-            return [state]
+            return [aligned(state, self.grids)]
         missing, extra = [n for n in names if n not in state], [n for n in state if n not in names]
         if missing or extra:
             found = f"no field {missing[0]!r}" if missing else f"an extra field {extra[0]!r}"
             raise DorkValueError(f"{who} returned {found}; the fields are {names}, as in initial")
-        return [state[name] for name in names]
+        return [aligned(state[n], [grid]) for n, grid in zip(names, self.grids, strict=True)]
 
     def _fitted(self, parts: list[Operand], who: str) -> list[Operand]:
         """Only a single number is spread over a field, since any other shape is likely a slip."""
@@ -163,6 +174,7 @@ class Layout:
         rows, used = np.ones(self.size), False
         for one in self.fields:
             own = given.get(one.name, 1.0) if isinstance(given, Mapping) else given
+            own = aligned(own, [self.grid(one)])
             if isinstance(own, xr.DataArray) and set(own.dims) <= set(one.dims):
                 own = own.variable.set_dims(one.dims).transpose(*one.dims)
             own = _numbers(own, "weights is")

@@ -7,40 +7,31 @@ from typing import Protocol
 
 import numpy as np
 
-from ..errors import DorkError, DorkTypeError, DorkValueError
+from ..errors import DorkTypeError, DorkValueError
 from ..graph.maps import Expansion
 from ..graph.nodes import MEMBER, Input, Mapped, Node
 from ..graph.tracing import Operand, Traced, traced
-from ..parameters.parameters import Parameters, Values
+from ..parameters.labels import aligned
+from ..parameters.parameters import Given, Parameters, Values, name_of
 from .fields import Layout
 
 Function = Callable[..., Operand]
 
 
-class UnknownParameter(DorkValueError, KeyError):
-    """A `KeyError` too, as a plain dict would raise."""
-
-    __str__ = DorkError.__str__
-
-
-class Given(dict[str, Operand]):
-    """The ``p`` of a model's functions."""
-
-    def __missing__(self, name: str) -> None:
-        known = ", ".join(map(repr, self)) or "none"
-        raise UnknownParameter(
-            f"the model reads the parameter {name!r}, but its parameters are {known}; "
-            "add it to parameters, or correct the name"
-        )
+def traced_input(key: str, sample: np.ndarray) -> Traced:
+    """One member's value of what `sample` has for some."""
+    shape = sample.shape[1:]
+    return Traced.of(Input(("p", key), math.prod(shape), sample.dtype, MEMBER), shape)
 
 
 def traced_parameters(drawn: Parameters) -> dict[str, Traced]:
     """One member's parameters, as inputs of a graph."""
     parameters = {}
-    for name, sample in drawn.values(range(1)).items():
-        shape = sample.shape[1:]
-        p = Traced.of(Input(("p", name), math.prod(shape), sample.dtype, MEMBER), shape)
-        if (expansion := drawn.expansion(name)) is not None:
+    for key, sample in drawn.values(range(1)).items():
+        if (name := name_of(key)) is None:
+            continue
+        p = traced_input(key, sample)
+        if (expansion := drawn.expansion(key)) is not None:
             mean, basis = expansion
             anomaly = Mapped(Expansion(name, basis), p.node, sample.dtype)
             p = Traced.of(anomaly, drawn.grids[name]) + mean.reshape(drawn.grids[name])
@@ -94,10 +85,7 @@ class OneMember:
     layout: Layout
     drawn: Parameters
 
-    @staticmethod
-    def parameters(seen: Values, member: int) -> Given:
-        """One member's ``p``."""
-        return Given({name: values[member].copy() for name, values in seen.items()})
+    parameters = Given.of
 
     def initial(self, function: Function, values: Values, count: int) -> np.ndarray:
         seen = self.drawn.seen(values)
@@ -162,7 +150,8 @@ class AllMembers:
     drawn: Parameters
 
     def initial(self, function: Function, values: Values, count: int) -> np.ndarray:
-        return self._initial(np.asarray(function(Given(self.drawn.seen(values)))), count)
+        block = aligned(function(Given(self.drawn.seen(values))), self.layout.grids)
+        return self._initial(np.asarray(block), count)
 
     def _initial(self, block: Operand, count: int) -> Operand:
         shape, grid = (self.layout.size, count), self.layout.fields[0].shape

@@ -66,7 +66,7 @@ class Problem(Equation):
     @cached_property
     def operator(self) -> Operator:
         """The initial state."""
-        return as_operator(self.initial, "initial")
+        return as_operator(self._on_coords(self.initial), "initial")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -107,9 +107,9 @@ class Problem(Equation):
     @cached_property
     def _sides(self) -> tuple[np.ndarray | None, np.ndarray | None]:
         """The weights of the rows and of the columns."""
-        (m, n), given = self.shape, self.weights
+        (m, n), given = self.shape, self._on_coords(self.weights)
         if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]):
-            along = Layout((Field(self.columns, {self.columns: n}, {}),), {})
+            along = Layout((Field(self.columns, {self.columns: n}, {}),), self._coordinates)
             return self.layout.weights(given[0]), along.weights(given[1])
         if given is None or n == 1 or np.ndim(given) < 2 or np.size(given) != m * n:
             return None if given is None else self.layout.weights(given), None

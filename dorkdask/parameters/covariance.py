@@ -2,7 +2,7 @@
 
 Along each axis, the eigenvectors of the kernel are found from a small matrix. A term of the field
 is a product of one from each axis, and the products that hold the most variance are kept. For a
-Gaussian kernel, or a single axis, that is the Karhunen-Loève expansion. The exponential kernel is a
+Gaussian kernel, or a single axis, that is the Karhunen-Loève expansion. Any other kernel is a
 sum of Gaussian ones, which gives the covariance of the products axis by axis too.
 
 All distances are in units of the correlation length.
@@ -10,17 +10,15 @@ All distances are in units of the correlation length.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import scipy  # loads scipy.interpolate, which is slow to import, on first use
 
 from ..errors import DorkValueError
-
-Kernel = Literal["gaussian", "exponential"]
+from .kernels import Kernel
 
 MOST_TERMS = 4096
-_MOST_BY_DEFAULT = 1000
+MOST_BY_DEFAULT = 1000
 _MOST_NODES = 2048
 
 
@@ -69,19 +67,19 @@ class Root:
 
 
 def root(axes: Sequence[np.ndarray], kernel: Kernel, terms: int | None) -> Root:
-    """The leading terms. By default enough for 99% of the variance, and 99.9% if that is cheap."""
-    separable = kernel == "gaussian" or len(axes) == 1
+    """The leading terms."""
+    separable = kernel.is_gaussian or len(axes) == 1
     # A rough field on a line keeps about 20 terms in each correlation length.
-    density = 4 if kernel == "gaussian" else 60 if separable else 8
+    density = 4 if kernel.is_gaussian else 60 if separable else 8
     least = 2 * (terms or 0) ** (1 / len(axes))
     nodes = [_nodes(points, density, least) for points in axes]
-    most = terms or _MOST_BY_DEFAULT
+    most = terms or MOST_BY_DEFAULT
     spectra, vectors = zip(*(_eigenvectors(x, kernel, most) for x in nodes), strict=True)
 
     if separable:
         weights, diagonals = np.ones(1), [values[None] for values in spectra]
     else:
-        weights, rates = _exponential_as_gaussians()
+        weights, rates = kernel.as_gaussians()
         parts = [_projected(x, V, rates) for x, V in zip(nodes, vectors, strict=True)]
         diagonals = [np.diagonal(part, axis1=1, axis2=2) for part in parts]
     variances = np.zeros([V.shape[1] for V in vectors])
@@ -97,9 +95,7 @@ def root(axes: Sequence[np.ndarray], kernel: Kernel, terms: int | None) -> Root:
     # Equal terms, as on a square, must come in the same order however the CPU rounds.
     order = np.argsort(-variances.astype(np.float32), axis=None, kind="stable")[:most]
     kept = np.cumsum(variances.flat[order])
-    if terms is None:
-        enough, plenty = 1 + np.searchsorted(kept, [0.99, 0.999])
-        terms = int(min(max(enough, min(plenty, 100)), len(order)))
+    terms = terms or default_terms(kept)
     chosen = np.unravel_index(order[:terms], variances.shape)
 
     if separable:
@@ -118,6 +114,17 @@ def root(axes: Sequence[np.ndarray], kernel: Kernel, terms: int | None) -> Root:
     return Root(shapes, chosen, mixing, min(float(kept[terms - 1]), 1.0))
 
 
+def default_terms(kept: np.ndarray) -> int:
+    """Enough for 99% of the variance, and 99.9% if that is cheap, from what each number keeps."""
+    enough, plenty = 1 + np.searchsorted(kept, [0.99, 0.999])
+    return int(min(max(enough, min(plenty, 100)), len(kept)))
+
+
+def with_signs(vectors: np.ndarray) -> np.ndarray:
+    """A probe with no symmetry fixes the signs of eigenvectors, which LAPACK leaves open."""
+    return vectors * np.where(np.sin(np.arange(1.0, len(vectors) + 1) ** 2) @ vectors < 0, -1, 1)
+
+
 def _nodes(points: np.ndarray, density: float, least: float) -> np.ndarray:
     """The points of an axis, or fewer from which they can be interpolated."""
     span = float(np.ptp(points))
@@ -134,26 +141,8 @@ def _nodes(points: np.ndarray, density: float, least: float) -> np.ndarray:
 
 def _eigenvectors(x: np.ndarray, kernel: Kernel, most: int) -> tuple[np.ndarray, np.ndarray]:
     """The shares of the variance along one axis, largest first, and their unit vectors."""
-    distance = abs(x[:, None] - x)
-    values, vectors = np.linalg.eigh(
-        np.exp(-(distance**2) / 2 if kernel == "gaussian" else -distance)
-    )
-    values, vectors = values[::-1][:most], vectors[:, ::-1][:, :most]
-    # A probe with no symmetry fixes the signs, which LAPACK leaves open.
-    signs = np.where(np.sin(np.arange(1.0, len(x) + 1) ** 2) @ vectors < 0, -1, 1)
-    return np.maximum(values, 0) / len(x), vectors * signs
-
-
-def _exponential_as_gaussians() -> tuple[np.ndarray, np.ndarray]:
-    """Weights and rates for which ``exp(−d)`` is ``Σ weight exp(−rate d²)``, to about 1e-5.
-
-    This is the trapezoidal rule in ``log s`` for ``exp(−d) = ∫ exp(−s − d²/4s) ds / √(πs)``.
-    """
-    step = 0.7
-    s = np.exp(np.arange(-22, 3.5, step))
-    weights = step * np.sqrt(s / np.pi) * np.exp(-s)
-    weights[0] += 1 - weights.sum()
-    return weights, 1 / (4 * s)
+    values, vectors = np.linalg.eigh(kernel(abs(x[:, None] - x)))
+    return np.maximum(values[::-1][:most], 0) / len(x), with_signs(vectors[:, ::-1][:, :most])
 
 
 def _projected(x: np.ndarray, vectors: np.ndarray, rates: np.ndarray) -> np.ndarray:

@@ -2,20 +2,22 @@
 
 import math
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
-from typing import Literal
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from .. import checks
-from ..errors import DorkTypeError, DorkValueError, warn
+from ..errors import DorkError, DorkTypeError, DorkValueError, warn
+from .derived import Derived, Function
 from .distributions import Independent, Law, Sampler, law_of, standard_normal
+from .labels import Grid, aligned
 from .random_field import FieldBasis, RandomField
 from .sources import Drawn, Sampled, Source, Table
 from .uniforms import RandomStream, sobol_points
@@ -23,12 +25,42 @@ from .uniforms import RandomStream, sobol_points
 Sampling = Literal["random", "sobol"]
 Values = dict[str, np.ndarray]
 
+# Among the values, these have keys that no parameter can have, and so they label no result.
+COEFFICIENTS, _DERIVED = ".", "/"
+
 _LAZY_ABOVE = 200_000
 _NUMBERS_IN_A_CHUNK = 2**20
 _FINGERPRINT_MEMBERS = 64
 
 _DRAWS_COMPARED, _SAMPLES_COMPARED = 2**12, 2**17
 """The numbers of a parameter that a resumed run compares. A sampler has nothing else to show."""
+
+
+class UnknownParameter(DorkValueError, KeyError):
+    """A `KeyError` too, as a plain dict would raise."""
+
+    __str__ = DorkError.__str__
+
+
+class Given(dict[str, Any]):
+    """The ``p`` of a model's functions."""
+
+    def __missing__(self, name: str) -> None:
+        known = ", ".join(map(repr, self)) or "none"
+        raise UnknownParameter(
+            f"the model reads the parameter {name!r}, but its parameters are {known}; "
+            "add it to parameters, or correct the name"
+        )
+
+    @classmethod
+    def of(cls, seen: Values, member: int) -> "Given":
+        """One member's, which may be changed."""
+        return cls({name: values[member].copy() for name, values in seen.items()})
+
+
+def name_of(key: str) -> str | None:
+    """What the model's functions call one of the values, if they get it."""
+    return None if key == COEFFICIENTS else key.removeprefix(_DERIVED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +86,14 @@ class Parameters:
     sampling : {"random", "sobol"}
     other_sizes : dict
         What else fixes the number of members, such as ``{"initial has": 40}``.
+    grids : list
+        Those of the model's fields, to which labelled parameters are matched.
+    derived : callable, optional
+        Gives more parameters from those of one member.
+    coefficients : array, optional
+        For each member those of its initial state, which go wherever its parameters go.
+    sobol_widths : dict
+        The dimensions of the Sobol sequence, if an earlier ensemble has shared them out.
 
     Examples
     --------
@@ -72,23 +112,34 @@ class Parameters:
         seed: int,
         sampling: Sampling = "random",
         other_sizes: Mapping[str, int] = MappingProxyType({}),
+        grids: Sequence[Grid] = (),
+        derived: Function | None = None,
+        coefficients: np.ndarray | None = None,
+        sobol_widths: Mapping[str, int] = MappingProxyType({}),
     ) -> None:
         seed = checks.integer("seed", seed, least=0)
         if not isinstance(given, Mapping):
             raise DorkTypeError("parameters must be a dict of distributions or arrays")
         if not isinstance(sampling, str) or sampling not in ("random", "sobol"):
             raise DorkValueError(f"sampling={sampling!r} is unknown; use 'random' or 'sobol'")
+        given = {
+            name: value.on(grids) if isinstance(value, RandomField) else aligned(value, grids)
+            for name, value in given.items()
+        }
         laws, sources = _recognised(given, seed)
         self._size = _agreed_size(sources, size, other_sizes)
         self._sampling: Sampling = sampling
 
-        uniforms: Mapping[str, Callable[[np.ndarray], np.ndarray]]
+        uniforms: dict[str, Callable[[np.ndarray], np.ndarray]]
+        uniforms = {name: RandomStream(seed, name, law.width) for name, law in laws.items()}
+        self.sobol_widths: Mapping[str, int] = {}
         if sampling == "sobol":
-            _check_sobol(laws, sources)
+            if not sobol_widths:
+                _check_sobol(laws, sources)
             widths = {name: law.width for name, law in laws.items()}
-            uniforms = sobol_points(widths, self._size, seed)
-        else:
-            uniforms = {name: RandomStream(seed, name, law.width) for name, law in laws.items()}
+            self.sobol_widths = dict(sobol_widths) or widths
+            points = sobol_points(self.sobol_widths, self._size, seed)
+            uniforms |= {n: points[n] for n in widths if widths[n] == self.sobol_widths.get(n)}
         sources |= {name: Drawn(law, uniforms[name]) for name, law in laws.items()}
         self._parameters = {
             name: _Parameter(
@@ -103,6 +154,11 @@ class Parameters:
                 raise DorkValueError(
                     f"{taken[0]!r} is a dimension of parameter {name!r}; rename that parameter"
                 )
+        self._hidden = {} if coefficients is None else {COEFFICIENTS: Table(coefficients)}
+        self._derived: Derived | None = None
+        if derived is not None:
+            first = lambda members: self._each(self.given(members), np.arange(len(members)))  # noqa: E731
+            self._derived = Derived(derived, first, self._size, grids)
 
     @property
     def size(self) -> int:
@@ -119,34 +175,60 @@ class Parameters:
         """The shape of the grid of each random field."""
         return {name: own.field.shape for name, own in self._parameters.items() if own.field}
 
-    def values(self, members: range | np.ndarray) -> Values:
-        """What is drawn for some members, as read-only arrays of shape (members, *shape)."""
+    def given(self, members: range | np.ndarray) -> Values:
+        """What is drawn or tabulated for some members, as arrays of shape (members, *shape)."""
         indices = self._indices(members)
-        values = {name: own.source(indices) for name, own in self._parameters.items()}
+        return {name: own.source(indices) for name, own in self._parameters.items()}
+
+    def values(
+        self, members: range | np.ndarray, tables: Mapping[str, np.ndarray] = MappingProxyType({})
+    ) -> Values:
+        """All the inputs of the model's graphs for some members, read-only.
+
+        Beside what is `given`, these are what is derived and the `COEFFICIENTS`. Parameters that
+        were taken `apart` need the members' rows of the `tables`.
+        """
+        indices, values = self._indices(members), self.given(members) | dict(tables)
+        values |= {key: table(indices) for key, table in self._hidden.items()}
+        if self._derived is not None:
+            derived = self._derived(indices, partial(self._each, values))
+            values |= {_DERIVED + name: array for name, array in derived.items()}
         for array in values.values():
             array.flags.writeable = False
         return values
 
-    def expansion(self, name: str) -> tuple[np.ndarray, np.ndarray | FieldBasis] | None:
+    def _each(self, values: Values, places: np.ndarray) -> Iterator[Given]:
+        for place in places.tolist():
+            yield Given.of(self.seen({key: v[place, None] for key, v in values.items()}), 0)
+
+    def share_derived(self, other: "Parameters") -> None:
+        """Use what was derived for other parameters, which are the same as these."""
+        self._derived = vars(other)["_derived"]
+
+    def expansion(self, key: str) -> tuple[np.ndarray, np.ndarray | FieldBasis] | None:
         """The flat mean and the basis of a random field, which is ``mean + basis @ values``."""
-        field = self._parameters[name].field
+        field = self._field(key)
         return field.expansion() if field else None
+
+    def _field(self, key: str) -> RandomField | None:
+        return self._parameters[key].field if key in self._parameters else None
 
     def seen(self, values: Mapping[str, np.ndarray]) -> Values:
         """What the user's functions get: random fields have the shape (members, *grid)."""
-        seen = dict(values)
-        for name, drawn in values.items():
-            if field := self._parameters[name].field:
-                seen[name] = field(drawn)
+        seen = {}
+        for key, drawn in values.items():
+            if (name := name_of(key)) is not None:
+                seen[name] = field(drawn) if (field := self._field(key)) else drawn.view()
                 seen[name].flags.writeable = False
         return seen
 
     def apart(self) -> tuple["Parameters", Values]:
         """The parameters that are drawn, which are small to send, and the rows of the others."""
-        sources = {name: own.source for name, own in self._parameters.items()}
+        sources = {name: own.source for name, own in self._parameters.items()} | self._hidden
         tables = {name: one.rows for name, one in sources.items() if isinstance(one, Table)}
         drawn = copy(self)
         vars(drawn)["_parameters"] = {n: p for n, p in self._parameters.items() if n not in tables}
+        vars(drawn)["_hidden"] = {}
         return drawn, tables
 
     def coordinates(self) -> dict[str, xr.Variable]:
@@ -169,9 +251,10 @@ class Parameters:
         for name, own in self._parameters.items():
             if own.field:
                 # Single precision, because the weakest terms differ from one LAPACK to the next.
-                anomalies = own.field(own.source(first[:2])) - own.field.mean
+                field = own.field.as_given()
+                anomalies = field(own.source(first[:2])) - field.mean
                 numbers[name] = anomalies.reshape(len(anomalies), -1).T.astype(np.float32)
-                numbers[f"{name} (its mean)"] = own.field.mean.ravel()
+                numbers[f"{name} (its mean)"] = field.mean.ravel()
             elif isinstance(own.source, Table):
                 numbers[name] = own.source.rows
             else:

@@ -188,7 +188,7 @@ class Reduction:
         noise = None
         if system.noise is not None:
             problem = system.problem
-            seed, start = getattr(problem, "seed", 0), problem.t_span[0]
+            seed, start = getattr(problem, "noise_seed", 0), problem.t_span[0]
             noise = ReducedNoise(reduce("noise", system.noise), seed, system.processes, start)
         records = self._recording.records.values()
         entry, lost = (

@@ -29,7 +29,7 @@ def _standardised(ensemble: Ensemble) -> np.ndarray:
     width = sum(math.prod(shape) for shape in drawn.shapes.values())
     pool = min(drawn.size, max(_POOL // max(width, 1), 256))
     parts = [np.zeros((pool, 0))]
-    for values in drawn.values(range(pool)).values():
+    for values in drawn.given(range(pool)).values():
         flat = values.reshape(pool, -1)
         flat = np.hstack([flat.real, flat.imag]) if flat.dtype.kind == "c" else flat.astype(float)
         flat = np.nan_to_num(flat, posinf=0, neginf=0)

@@ -84,6 +84,8 @@ class Writer:
     def write_labels(self, labels: Mapping[str, np.ndarray], start: int) -> None:
         """Write one chunk of those of the columns' coordinates that `create` has left."""
         for name, values in labels.items():
+            if name not in self.root.arrays:
+                continue  # a value of the members that is not stored
             # The others are compressed, after their checksum.
             if self.root.arrays[name]["codecs"][-1]["name"] == "crc32c":
                 self._grid(name).write(values, (start, *(0,) * (values.ndim - 1)))

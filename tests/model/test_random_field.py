@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.spatial.distance import cdist
+from scipy.special import gamma, kv
 
 import dorkdask as dk
+from dorkdask.parameters import scattered
+from tests.model.routes import relative
 
 KERNELS = {"gaussian": lambda d: np.exp(-(d**2) / 2), "exponential": lambda d: np.exp(-d)}
 
@@ -59,6 +62,63 @@ def test_large_grids_have_the_covariance_by_default(shape, kernel, error):
     assert abs(sample @ sample.T - correlation(coords, 0.4, kernel, rows)).max() < error
 
 
+def matern(d, nu):
+    z = np.maximum(np.sqrt(2 * nu) * d, 1e-30 ** (1 / max(nu, 1)))
+    return 2 ** (1 - nu) / gamma(nu) * z**nu * kv(nu, z)
+
+
+@pytest.mark.parametrize("nu", [0.25, 0.5, 1, 1.5, 2.5, 10])
+@pytest.mark.parametrize("shape", [(20,), (5, 6), (3, 3, 3), "mesh"])
+def test_matern_kernels_have_their_covariance(nu, shape):
+    if shape == "mesh":
+        coords = points = np.random.default_rng(0).random((30, 2))
+    else:
+        coords = grid(*shape)
+        points = np.stack(np.meshgrid(*coords.values(), indexing="ij"), -1).reshape(-1, len(shape))
+    field = dk.RandomField(coords, length=0.2, kernel="matern", nu=nu, terms=len(points))
+    basis = field(np.eye(field.terms)).reshape(field.terms, -1)
+    np.testing.assert_allclose(basis.T @ basis, matern(cdist(points, points) / 0.2, nu), atol=1e-4)
+
+
+@pytest.mark.parametrize("kernel", ["gaussian", "matern"])
+def test_a_large_mesh_has_the_covariance_with_nearly_the_fewest_terms(kernel, monkeypatch):
+    monkeypatch.setattr(scattered, "MOST_TERMS", 1000)
+    monkeypatch.setattr(scattered, "_LARGEST_HELD", 0)
+    nodes = np.random.default_rng(0).standard_normal((5000, 3))
+    nodes /= np.linalg.norm(nodes, axis=1, keepdims=True)
+    field = dk.RandomField(nodes, length={"x": 1, "y": 1, "z": 2}, std=2, kernel=kernel)
+    basis, d = field(np.eye(field.terms))[:, ::10] / 2, cdist(*[nodes[::10] / [1, 1, 2]] * 2)
+    right = matern(d, 1.5) if kernel == "matern" else KERNELS[kernel](d)
+    assert abs(basis.T @ basis - right).max() < 0.01
+    best = np.linalg.eigvalsh(right)[-field.terms :].sum() / 500
+    assert best - 0.002 < field.variance_kept == pytest.approx((basis**2).sum() / 500, abs=1e-3)
+
+
+def test_a_symmetric_mesh_has_the_same_terms_however_it_is_rounded():
+    nodes = np.stack(np.meshgrid(*grid(12, 12).values()), -1).reshape(-1, 2)
+    a, b = (dk.RandomField(nodes * c, length=0.5 * c, kernel="matern") for c in (1, 0.37))
+    np.testing.assert_allclose(a(np.eye(a.terms)), b(np.eye(a.terms)), atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_field_on_a_mesh_on_workers_and_across_a_resume(three_workers, tmp_path):
+    nodes = np.random.default_rng(0).random((50, 2))
+
+    def run(end, nu):
+        field = dk.RandomField(nodes, length=1, std=0.1, mean=1, kernel="matern", nu=nu, terms=8)
+        model = dk.Ensemble.from_member(
+            lambda t, u, p: -p["k"] * u, np.ones(50), (0, end), parameters={"k": field}, size=300
+        )
+        ds = dk.solve(model, store=tmp_path, resume=True, client=three_workers)
+        ds = ds.compute(scheduler="sync")
+        return relative(ds.dork.field()[-1].transpose("member", ...), np.exp(-end * field(ds.k)))
+
+    assert run(0.5, 2.5) < 1e-4
+    with pytest.raises(dk.DorkValueError, match="parameter k has changed"):
+        run(1, 2.4)
+    assert run(1, 2.5) < 1e-4
+
+
 def test_names_match_lengths_and_means_to_axes():
     mean = xr.DataArray(np.arange(4.0), dims="z")
     named = dk.RandomField(grid(4, 4), length={"y": 2, "z": 0.5}, mean=mean)
@@ -78,7 +138,12 @@ def test_losing_much_variance_is_reported():
         ({"length": 0}, "use length > 0"),
         ({"length": [1, 2]}, "one for each of"),
         ({"length": {"x": 1}}, "one for each of"),
-        ({"kernel": "matern"}, "use 'gaussian' or 'exponential'"),
+        ({"kernel": "spherical"}, "use 'gaussian' or 'exponential'"),
+        ({"nu": 1.5}, "use kernel='matern'"),
+        ({"kernel": "matern", "nu": 0}, "0.25 <= nu"),
+        ({"coords": np.ones((2, 9))}, "a row for each node"),
+        ({"coords": np.ones((9, 2)), "terms": 2}, "terms <= 1"),
+        ({"coords": np.full((9, 2), np.nan)}, "missing or infinite"),
         ({"terms": 11}, "terms <= 10"),
         ({"mean": np.ones(3)}, r"for the grid \(10,\)"),
         ({"mean": np.nan}, "missing or infinite"),

@@ -40,7 +40,8 @@ with tuned():
 
 
 @glibc
-@pytest.mark.parametrize("nanny", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("nanny", [True, False])
 def test_a_run_reuses_freed_pages_and_its_process_does_not_keep_them_afterwards(nanny):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("MALLOC_")}
     environment |= {"MALLOC_TRIM_THRESHOLD_": "65536"} if nanny else {}

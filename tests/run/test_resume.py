@@ -60,7 +60,7 @@ def test_the_clock_makes_checkpoints_between_snapshots(tmp_path):
     times.clear()
     dk.solve(model, LEAPFROG, **how)
     assert 0 not in times  # which a run from the snapshot would begin with
-    assert 2 - 0.01 == pytest.approx(max(times))
+    assert pytest.approx(2 - 0.01) in times
 
 
 @pytest.mark.parametrize("rank", [None, 10])

@@ -234,7 +234,7 @@ def _called(call: _Call) -> tuple[Done | None, wire.Packed | None]:
             if writer is not None:
                 writer.place.check_lock()
             tables = pickle.loads(fetch(call.tables[members])) if call.tables else {}
-            parts.append(work(order, writer, members, drawn.values(members) | tables, carried))
+            parts.append(work(order, writer, members, drawn.values(members, tables), carried))
         return Done.merged(parts), None
     except (Exception, SystemExit) as error:
         return None, wire.packed(error)

@@ -27,6 +27,9 @@ def parts_of(model: TracedModel, trial: Trial) -> dict[str, object]:
     if isinstance(problem, Ensemble):
         parts["initial"] = problem.start(trial.members, problem.drawn.values(trial.members))
         parts |= {f"parameter {name}": v for name, v in problem.drawn.fingerprint().items()}
+        if saved := problem.saved:
+            mixed = saved.coefficients.T @ random_rows((6,), 0, problem.shape[1], 1, float)
+            parts["initial, in later columns,"] = saved.of(mixed)
         # Not at the initial state itself, where the slope may be all rounding.
         for one in problem.layout.fields if len(trial.slopes) > 1 else ():
             label = f" ({one.name})" * problem.layout.named
