@@ -115,7 +115,7 @@ class FixedSteps(SharedSteps):
         steps = list(map(partial(_step, timing), range(pace.steps, end)))
         members = self._members[self._blocks[i]]
         if system.processes:
-            stream = timing.t_span[0], getattr(system.problem, "seed", 0), system.processes
+            stream = timing.t_span[0], getattr(system.problem, "noise_seed", 0), system.processes
             fixed = [increments_of(steps, *stream, members), *fixed]
         after = self._native([step.t for step in steps], levels, fixed, self._tiles)
         self.work += len(members) * len(steps) * self._native.cost / INSTRUCTIONS
