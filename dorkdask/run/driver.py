@@ -3,67 +3,73 @@
 import json
 import math
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import replace
 
 import xarray as xr
-from distributed import Client
 
 from .. import config
 from ..errors import BlowUpError, ClusterError, Stopped
-from ..integrators import Collapse, NotFinite
+from ..integrators import Collapse, NotFinite, Schedule
 from ..model import Ensemble
 from ..pilots import Unfit
 from ..store import Place, Writer, claimed, open_trajectory
 from ..store.claim import existing
 from ..store.lock import Lock
 from ..store.root import Root
-from ..tall import Axis, chunked
+from ..tall import chunked
 from ..tall.wire import PeerLost, Regroup
-from .cluster.groups import Team, share_edges
-from .cluster.watch import watching
+from .cluster.groups import Team
 from .cluster.workers import Cluster
 from .control import Control
 from .journal import Outcome
+from .options import Options
 from .plan import resources
 from .plan.blowups import diagnosed, time_of
 from .plan.job import Job
+from .plan.planning import Request, planned
+from .plan.strategy import RouteName
+from .plan.traced_model import TraceMismatch
 from .resume import check_same, progress, record_past
-from .routes.loop import Loop, Share
-from .routes.pilots.route import Stretches
-from .routes.rehearsal import rehearsed
+from .routes import Destination, Site, route_of
 
 _HOW = "run it again with resume=True (--resume) to go on"
 
+_HANDED_OVER = 0.5
+"""Full order goes on from followers whose error is within this share of what is allowed."""
 
-@dataclass
+
 class Driver:
     """The caller's process, for the length of one call."""
 
-    job: Job
-    place: Place | None
-    client: Client | None
-    resume: bool
-    overwrite: bool
-    control: Control
-    _lock: Lock | None = None
-    _replaced: Root | None = None
-    _afresh: bool = False
+    def __init__(self, request: Request, options: Options) -> None:
+        schedule = Schedule.of(request.problem.t_span, request.dt, request.save_every)
+        self.control = Control(schedule, options.progress, options.walltime)
+        store, self._request, self._options = options.store, request, options
+        self.place = None if store is None else Place.of(store, options.storage_options)
+        self.job = planned(request, store is not None, options.interval)
+        self._lock: Lock | None = None
+        self._replaced: Root | None = None
+        self._afresh = False
 
     def run(self) -> xr.Dataset:
         """The result, or the reason why there is none."""
-        job, place = self.job, self.place
-        root = self._resumable(place) if place is not None and self.resume else None
+        job, place, options = self.job, self.place, self._options
+        root = self._resumable(place) if place is not None and options.resume else None
         step, strategy = progress(job, place, root) if place and root else (-1, job.strategy)
+        if strategy.untraced:
+            job = self._untraced(strategy.untraced)
         self.job = job = job.on(strategy)
         if step < job.schedule.steps:
             resources.check_room(job, place, step)
             with ExitStack() as stack:
                 stack.enter_context(self.control.listening(to_signals=place is not None))
                 if place is not None:
-                    self._lock = stack.enter_context(claimed(place, self.overwrite, self.resume))
-                    root = existing(place, self.overwrite)
-                    self._replaced = root if self.overwrite else None
-                client = self.client or (chunked.client() if self._chunked else None)
+                    self._lock = stack.enter_context(
+                        claimed(place, options.overwrite, options.resume)
+                    )
+                    root = existing(place, options.overwrite)
+                    self._replaced = root if options.overwrite else None
+                client = options.client or (chunked.client() if job.is_chunked else None)
                 cluster = stack.enter_context(Cluster(client, self.control)) if client else None
                 outcome = self._to_the_end(cluster)
                 if self._lock is not None:
@@ -79,17 +85,14 @@ class Driver:
     def _locked(self) -> Place | None:
         return None if self._lock is None else self._lock.place
 
-    @property
-    def _chunked(self) -> bool:
-        """Whether a factor is a Dask array, which the workers then write."""
-        if isinstance(self.job.problem, Ensemble) or self.job.rank is None:
-            return False
-        operator = self.job.problem.operator
-        return bool(operator.rows.chunks or operator.columns.chunks)
+    def _untraced(self, reason: str) -> Job:
+        """The job that calls the user's function. It is the same run to a store."""
+        job = planned(self._request, False, self._options.interval, reason)
+        return replace(job, fingerprint=self.job.fingerprint, asked=self.job.asked)
 
     def _resumable(self, place: Place) -> Root | None:
         """The root of this run's store, once it has a checkpoint."""
-        root = existing(place, self.overwrite)
+        root = existing(place, self._options.overwrite)
         if root is None or not root.arrays or root == self._replaced:
             return None
         check_same(self.job, place, root)
@@ -120,7 +123,7 @@ class Driver:
             tried = True
             try:
                 outcome = self._attempt(cluster, team, root)
-            except (Unfit, NotFinite, Collapse) as failure:
+            except (Unfit, NotFinite, Collapse, TraceMismatch) as failure:
                 self._change_strategy(failure, cluster)
                 # The new strategy must reach the store, or the next short job would repeat it.
                 tried = control.signalled
@@ -147,76 +150,70 @@ class Driver:
                     return outcome
 
     def _attempt(self, cluster: Cluster | None, team: Team | None, root: Root | None) -> Outcome:
-        if root is None or self._afresh:
-            self.job = self.job.on(rehearsed(self.job, lambda: self.control.reason))
-        if self.job.strategy.route == "pilots":
-            return Stretches(self.job, self._locked, team, self.control).run(root, self._afresh)
-        return self._here(cluster, root) if team is None else self._on(team, root)
+        site = Site(Destination(self._locked, root, self._afresh), self.control, cluster, team)
+        route = None
+        while (root is None or self._afresh) and route is not route_of(self.job):
+            route = route_of(self.job)
+            self.job = route.prepared(self.job, site)  # which may find that another is better
+        return route_of(self.job).attempt(self.job, site)
 
     def _change_strategy(
-        self, failure: Unfit | NotFinite | Collapse, cluster: Cluster | None
+        self, failure: Unfit | NotFinite | Collapse | TraceMismatch, cluster: Cluster | None
     ) -> None:
         """Go on in another way, or raise the error that says why the run blew up."""
         job = self.job
+        if self._lock is not None and cluster is not None:
+            self._lock.renew()  # tasks of the last attempt may still be writing
+        if isinstance(failure, TraceMismatch):
+            self.job = self._untraced(str(failure))
+            return
         # Coarse steps can leave the states at which a model has a value, by less than their error.
         if isinstance(failure, Collapse) and failure.cause == Collapse.NO_SLOPE:
             coarse = job.strategy.time_tol > max(1e-4 * job.goal, 1e-12)
-            if coarse and job.strategy.insist and job.strategy.route != "factors":
+            if coarse and job.strategy.insist and job.strategy.route is not RouteName.FACTORS:
                 failure = Unfit("time", failure.t, math.inf)
         if not isinstance(failure, Unfit):
             cause, error = diagnosed(job, failure)
             if cause != "rank" or not (job.tol and job.strategy.insist and job.strategy.witnesses):
                 raise error from failure.__cause__
             failure = Unfit("rank", time_of(job, failure), math.inf)
-        if self._lock is not None and cluster is not None:
-            self._lock.renew()  # tasks of the last attempt may still be writing
-        limits = cluster.ready(self._locked).values() if cluster else ()
-        limit = sum(limits) if limits and all(limits) else None
-        fits = job.model.takes_arrays and resources.dense_fits(job.problem, job.dtype, limit)
+        fits = job.model.takes_arrays and resources.dense_fits(job.problem, job.dtype)
         strategy = job.strategy.after(failure, job.goal, isinstance(job.rank, int), fits)
         if not job.strategy.insist and failure.cause == "rank":
             raise BlowUpError(
                 f"the solution stopped being finite by t = {failure.t:.6g}. The rank is the cause, "
                 "and full order does not fit in memory; use more workers, or fewer members"
             )
+        if failure.cause == "cost" and strategy.route is not job.strategy.route:
+            strategy = replace(strategy, takes_over=self._can_take_over())
         self.job = job.on(strategy)
+
+    def _can_take_over(self) -> bool:
+        """Whether the store's last snapshot is a later state than the initial one, and good
+        enough."""
+        job, root = self.job, self._progress()[0]
+        if (
+            self._lock is None
+            or root is None
+            or root.count < 2
+            or not isinstance(job.problem, Ensemble)
+        ):
+            return False
+        measured = job.schedule.automatic and job.strategy.witnesses > 0
+        return (
+            measured
+            and Writer(self._lock.place, root).last("measured_error") < _HANDED_OVER * job.goal
+        )
 
     def _prepare(self, root: Root, step: int) -> None:
         assert self._lock is not None
         if not self._afresh:
             config.logger.info("resuming from t = %.10g", self.job.schedule.label(step))
         writer = Writer(self._lock.place, root)
-        if self._afresh or self.job.strategy.route != "pilots":  # followers keep whole blocks
+        if self._afresh or not route_of(self.job).keeps_blocks:
             writer.roll_back()
         root.attrs["dorkdask_settings"] = json.dumps(self.job.settings)
         writer.commit(None, notes=json.loads(root.attrs["dorkdask_notes"]))
-
-    def _width(self, root: Root | None, writers: int) -> int:
-        if self._lock is None:
-            even = self.job.aligned(-(-self.job.problem.shape[1] // writers))
-            return even if self.job.strategy.route == "dense" else 1
-        return Writer(self._lock.place, root).width if root else self.job.schema(writers).width
-
-    def _here(self, cluster: Cluster | None, root: Root | None) -> Outcome:
-        size, place = self.job.problem.shape[1], self._locked
-        resources.check_memory(self.job, size, None, "the run")
-        share = Share(Axis(size), self._width(root, 1), 1, place, root, self._afresh)
-        with ExitStack() as stack:
-            if cluster is not None:  # for the chunks of a Problem
-                stack.enter_context(watching(cluster, place if self._chunked else None))
-            return Loop(self.job, share, self.control.confer).run()
-
-    def _on(self, team: Team, root: Root | None) -> Outcome:
-        limits, place = team.workers(self._locked), self._locked
-        writers, size = len(limits), self.job.problem.shape[1]
-        width = self._width(root, writers)
-        edges = share_edges(size, width, writers)
-        addresses = list(limits)[: len(edges) - 1]
-        config.logger.info("%d members on %d of %d workers", size, len(addresses), writers)
-        limit = min(limits[address] or 2**62 for address in addresses)
-        resources.check_memory(self.job, -(-size // len(addresses)), limit, "each worker")
-        how = width, writers, place, root, self._afresh
-        return team.attempt(self.job, addresses, edges, lambda columns: Share(columns, *how))
 
     def _stopped(self, step: int) -> Stopped:
         where = f"at t = {self.job.schedule.label(step):.10g}" if step >= 0 else "before it began"

@@ -1,7 +1,6 @@
 """The public functions: `solve` and `monte_carlo`."""
 
 import inspect
-import os
 from collections.abc import Mapping
 from typing import Literal
 
@@ -10,20 +9,15 @@ from distributed import Client
 
 from .. import checks
 from ..errors import DorkTypeError, DorkValueError
-from ..integrators import Integrator, Schedule
+from ..integrators import Integrator
 from ..model import Ensemble, Problem
 from ..model.habits import with_hints
 from ..retractions import Adaptive
 from ..retractions.entry import chosen_rank
-from ..store import Place
-from .control import Control
 from .driver import Driver
+from .options import Options, Store
 from .plan.job import DEFAULT_TOL
-from .plan.planning import Request, planned
-
-Store = str | os.PathLike[str] | None
-
-_CHECKPOINT_EVERY = 300.0
+from .plan.planning import Request
 
 
 @with_hints
@@ -127,10 +121,30 @@ def solve(
         raise DorkValueError(f"nonlinear={nonlinear!r} is not 'auto', 'exact' or 'sampled'")
     names = ("points", "members") if isinstance(problem, Ensemble) else ("rows", "columns")
     chosen = chosen_rank(rank, DEFAULT_TOL if rank is None is tol else tol, problem.shape, names)
-    how = (dt, max_dt, save_every, nonlinear, pilots, witnesses, split)
-    where = (store, storage_options, client, resume, overwrite)
-    request = Request(problem, integrator, chosen, None, *how)
-    return _run(request, *where, checkpoint_every, walltime, progress)
+    request = Request(
+        problem,
+        integrator,
+        chosen,
+        None,
+        dt,
+        max_dt,
+        save_every,
+        nonlinear=nonlinear,
+        pilots=pilots,
+        witnesses=witnesses,
+        split=split,
+    )
+    options = Options(
+        store=store,
+        storage_options=storage_options,
+        client=client,
+        resume=resume,
+        overwrite=overwrite,
+        checkpoint_every=checkpoint_every,
+        walltime=walltime,
+        progress=progress,
+    )
+    return Driver(request, options).run()
 
 
 @with_hints
@@ -171,39 +185,21 @@ def monte_carlo(
     if dt is not None and tol is not None:
         raise DorkValueError("at full order, tol chooses the step and dt fixes it; give one")
     tol = None if dt is not None else checks.tolerance("tol", DEFAULT_TOL if tol is None else tol)
-    where = (store, storage_options, client, resume, overwrite)
     request = Request(ensemble, integrator, None, tol, dt, max_dt, save_every, witnesses=witnesses)
-    return _run(request, *where, checkpoint_every, walltime, progress)
+    options = Options(
+        store=store,
+        storage_options=storage_options,
+        client=client,
+        resume=resume,
+        overwrite=overwrite,
+        checkpoint_every=checkpoint_every,
+        walltime=walltime,
+        progress=progress,
+    )
+    return Driver(request, options).run()
 
 
 def _check_problem(problem: object) -> None:
     if not isinstance(problem, Problem | Ensemble):
         hint = f"; call it: {problem.__name__}()" if inspect.isroutine(problem) else ""
         raise DorkTypeError(f"a {type(problem).__name__} is not a Problem or an Ensemble{hint}")
-
-
-def _run(
-    request: Request,
-    store: Store,
-    storage_options: Mapping[str, object] | None,
-    client: Client | None,
-    resume: bool,
-    overwrite: bool,
-    checkpoint_every: float | None,
-    walltime: float | None,
-    progress: bool,
-) -> xr.Dataset:
-    if client is not None and (not isinstance(client, Client) or client.asynchronous):
-        raise DorkTypeError(f"client={client!r} must be a blocking distributed.Client")
-    if resume and overwrite:
-        raise DorkValueError("resume keeps the store and overwrite replaces it; give one")
-    if store is None and (resume or walltime is not None):
-        raise DorkValueError(f"{'resume' if resume else 'walltime'} needs a store; give one")
-    interval = _CHECKPOINT_EVERY if checkpoint_every is None else checkpoint_every
-    interval = checks.positive("checkpoint_every", interval)
-    walltime = None if walltime is None else checks.positive("walltime", walltime)
-    schedule = Schedule.of(request.problem.t_span, request.dt, request.save_every)
-    control = Control(schedule, progress, walltime)
-    place = None if store is None else Place.of(store, storage_options)
-    job = planned(request, place is not None, interval)
-    return Driver(job, place, client, resume, overwrite, control).run()

@@ -1,10 +1,14 @@
 """What a run has to tell: its notes, its warnings and the error that it has measured."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import TypedDict
 
-from ..integrators import REASONS
+import numpy as np
+
+from ..evaluation.native import jit
+from ..integrators import REASONS, Meter, rms
 from ..store import Collector
 from .plan.job import Job
 
@@ -16,6 +20,10 @@ class Report(TypedDict, total=False):
     warnings: list[str]
     notes: list[str]
     measured_error: float
+
+
+Confer = Callable[[Report], bool]
+"""Passes on a report, and answers whether to stop."""
 
 
 @dataclass(frozen=True)
@@ -32,14 +40,33 @@ class Journal:
     def __init__(self, job: Job) -> None:
         self._job, self.notes, self.warnings = job, list(job.strategy.notes), list[str]()
         self._latest, self._worst = math.nan, (0.0, 0.0)
-        if reason := job.methods.reasons.get(job.strategy.route):
+        self._topics: dict[str, str] = {}
+        if reason := job.scheme_reason:
             self.note(f"the time scheme is {reason}")
-        if job.asked.get("split") == "points" and job.strategy.route != "pilots":
-            self.note('split="points" is not used, because the run has no pilots')
+        if job.asked.get("split") == "points":
+            self.note('split="points" is not used, because the run has no pilots', topic="split")
+        if obstacle := jit.obstacle():
+            self.note(f"the model is evaluated in NumPy, because {obstacle}")
 
-    def note(self, *notes: str) -> None:
-        """Tell each once."""
+    def note(self, *notes: str, topic: str = "") -> None:
+        """Tell each once. A note on a `topic` takes the place of the one before."""
+        if topic:
+            outdated, self._topics[topic] = self._topics.get(topic), "".join(notes)
+            self.notes = [note for note in self.notes if note != outdated]
         self.notes += [note for note in dict.fromkeys(notes) if note not in self.notes]
+
+    def warn(self, *warnings: str) -> None:
+        """The same for warnings."""
+        self.warnings += [one for one in warnings if one not in self.warnings]
+
+    def note_floors(self, meter: Meter, X: np.ndarray, floors: np.ndarray) -> None:
+        """Tell if a field of these states is so small that its error is no longer relative."""
+        norms, fields = rms(meter.norms(X)), self._job.problem.layout.fields
+        for field in (fields[i] for i in np.flatnonzero((0 < norms) & (norms < floors))):
+            self.note(
+                f"{field.name} has come down to the rounding errors of its terms, so its error is "
+                "relative to a floor and not to its own size"
+            )
 
     def note_scheme(self, method: str) -> None:
         """Tell which scheme the automatic step has chosen, if it has."""
@@ -72,11 +99,19 @@ class Journal:
         """What every checkpoint holds."""
         job = self._job
         place = {"name": name, "step": step, "t": job.schedule.label(step)}
-        told = {"warnings": self.warnings, "notes": self.notes, "worst": self._worst}
+        told = {
+            "warnings": self.warnings,
+            "notes": self.notes,
+            "worst": self._worst,
+            "topics": self._topics,
+        }
         return place | told | {"course": asdict(job.strategy)}
 
     def restore(self, state: dict) -> None:
         """Go on from a checkpoint."""
         self.warnings += state["warnings"]
-        self.note(*state.get("notes", ()))
+        topics = state.get("topics", {})
+        outdated = [note for topic, note in topics.items() if topic in self._topics]
+        self.note(*(note for note in state.get("notes", ()) if note not in outdated))
+        self._topics = topics | self._topics
         self._worst = tuple(state.get("worst", self._worst))

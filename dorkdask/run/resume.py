@@ -11,7 +11,7 @@ from ..store import Place, Writer
 from ..store.root import Root, damaged, settings_of
 from .plan.fingerprint import changes, is_whole, with_past
 from .plan.job import Job
-from .plan.strategy import Strategy
+from .plan.strategy import RouteName, Strategy
 
 # A store that lacks these is from before they could be chosen. The route is not asked for,
 # and the split does not change a result.
@@ -24,7 +24,7 @@ def progress(job: Job, place: Place, root: Root) -> tuple[int, Strategy]:
         raise StoreError(f"{place} has no checkpoint to resume from; overwrite it, or keep it")
     step = job.schedule.step_at(state["t"]) if job.schedule.automatic else state["step"]
     if "course" not in state:
-        return step, Strategy("dense" if job.rank is None else "factors")
+        return step, Strategy(RouteName.DENSE if job.rank is None else RouteName.FACTORS)
     return step, Strategy.of(state["course"])
 
 

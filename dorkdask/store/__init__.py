@@ -12,10 +12,19 @@ then `commit`. With one process::
 """
 
 from .claim import claimed
-from .collector import Collector
+from .collector import Collector, Sink
 from .place import Place
 from .reader import open_trajectory
 from .schema import FieldSchema, Schema
 from .writer import Writer
 
-__all__ = ["Collector", "FieldSchema", "Place", "Schema", "Writer", "claimed", "open_trajectory"]
+__all__ = [
+    "Collector",
+    "FieldSchema",
+    "Place",
+    "Schema",
+    "Sink",
+    "Writer",
+    "claimed",
+    "open_trajectory",
+]

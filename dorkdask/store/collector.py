@@ -2,7 +2,9 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Self
 
 import dask.array as da
 import numpy as np
@@ -14,10 +16,14 @@ from ..tall import Tall
 from .factors import stored
 from .guard import sealed
 from .schema import Coordinates, Schema, as_variables
+from .writer import Writer
+
+Kept = dict[tuple[str, str], dict[str, np.ndarray]]
+"""The arrays that were kept, by their checkpoint and name."""
 
 
 class Collector:
-    """Stands in for a `Writer` when there is no store.
+    """A `Writer` without a store. A task on a worker writes to one of its own, without a schema.
 
     Attributes
     ----------
@@ -25,16 +31,30 @@ class Collector:
         For each snapshot and matrix, its blocks by their first column.
     """
 
-    def __init__(self, schema: Schema) -> None:
-        self._schema = schema
+    durable = False
+    name_checkpoint = staticmethod(Writer.name_checkpoint)
+
+    def __init__(self, schema: Schema | None, count: int = 0, held: Kept | None = None) -> None:
+        self._given, self.count, self._held = schema, count, held or {}
         self.blocks: dict[tuple[int, str], dict[int, Tall]] = defaultdict(dict)
+        self._kept: Kept = {}
         self._records: list[dict[str, ArrayLike]] = []
         self._attrs: dict[str, str] = {}
+        self._checkpoint: object = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """What a task was given does not travel back."""
+        return vars(self) | {"_held": {}}
 
     @property
-    def count(self) -> int:
-        """The number of whole snapshots."""
-        return len(self._records)
+    def _schema(self) -> Schema:
+        assert self._given is not None
+        return self._given
+
+    @property
+    def width(self) -> int:
+        """As for a `Writer`."""
+        return self._schema.width
 
     def write(self, name: str, A: Tall, start: int = 0) -> None:
         """As `Writer.write`. The array is kept and not copied."""
@@ -44,19 +64,73 @@ class Collector:
         """As `write`, for the next snapshot or a later one."""
         self.blocks[index, name][start] = A
 
-    def commit(
-        self, records: Mapping[str, ArrayLike], status: str = "running", notes: Sequence[str] = ()
-    ) -> None:
-        """End the snapshot."""
-        self._records.append({"measured_error": np.nan, **records})
-        if "singular_values" in records:
-            self._records[-1]["n_modes"] = np.size(records["singular_values"])
-        self._attrs = {"dorkdask_status": status, "dorkdask_notes": json.dumps(list(notes))}
+    def write_labels(self, labels: Mapping[str, np.ndarray], start: int) -> None:
+        """They are given to `dataset` instead."""
 
-    def add_columns(self, other: "Collector") -> None:
+    def together(self) -> AbstractContextManager[Self]:
+        """There is no disk to wait for."""
+        return nullcontext(self)
+
+    def for_tasks(self) -> Self:
+        """Threads share it."""
+        return self
+
+    def shut_out_tasks(self) -> None:
+        """No task outlives the attempt that has this."""
+
+    def keep(self, checkpoint: str, name: str, arrays: Mapping[str, np.ndarray]) -> None:
+        """As `Writer.keep`."""
+        self._kept[checkpoint, name] = dict(arrays)
+
+    def kept(self, checkpoint: str, name: str, needed: bool = True) -> dict[str, np.ndarray]:
+        """As `Writer.kept`."""
+        arrays = self._kept.get((checkpoint, name)) or self._held.get((checkpoint, name), {})
+        assert arrays or not needed
+        return dict(arrays)
+
+    def holdings(self, checkpoint: str) -> list[str]:
+        """As `Writer.holdings`."""
+        return [name for own, name in list(self._kept) if own == checkpoint]
+
+    def lend(self, keys: Iterable[tuple[str, str]]) -> Kept:
+        """What a task on a worker needs of the checkpoints."""
+        return {key: self._kept[key] for key in keys if key in self._kept}
+
+    def append(self, snapshots: Sequence[Mapping[str, ArrayLike]]) -> None:
+        """End the next snapshots."""
+        for records in snapshots:
+            self._records.append({"measured_error": np.nan, **records})
+            if "singular_values" in records:
+                self._records[-1]["n_modes"] = np.size(records["singular_values"])
+        self.count += len(snapshots)
+
+    def commit(
+        self,
+        records: Mapping[str, ArrayLike] | None,
+        status: str = "running",
+        notes: Sequence[str] = (),
+        checkpoint: Mapping[str, object] | None = None,
+        tidy: bool = True,
+    ) -> None:
+        """As `Writer.commit`."""
+        self.append([] if records is None else [records])
+        self._attrs = {"dorkdask_status": status, "dorkdask_notes": json.dumps(list(notes))}
+        if checkpoint is not None:
+            self._checkpoint = checkpoint["name"]
+            self.roll_back()
+
+    def roll_back(self) -> None:
+        """Drop what is kept for any checkpoint but the last that was committed."""
+        self._kept = {key: kept for key, kept in self._kept.items() if key[0] == self._checkpoint}
+
+    def tidy(self) -> None:
+        """A commit has done that."""
+
+    def absorb(self, other: "Collector") -> None:
         """Take in what another process of the same run has written."""
         for key, blocks in other.blocks.items():
             self.blocks[key].update(blocks)
+        self._kept |= vars(other)["_kept"]
 
     def dataset(self, coords: Coordinates) -> xr.Dataset:
         """All snapshots, with their coordinates in memory. A factor that was chunked stays so."""
@@ -93,3 +167,7 @@ class Collector:
 def _padded(values: Tall, rank: int) -> Tall:
     missing = rank - len(values)
     return np.pad(values, [(0, missing)] + [(0, 0)] * (values.ndim - 1)) if missing else values
+
+
+Sink = Writer | Collector
+"""Where snapshots and checkpoints go. Only one that is `durable` can be resumed from."""

@@ -36,6 +36,8 @@ class Writer:
     commits, and the others take its `root`.
     """
 
+    durable = True
+
     def __init__(self, place: Place, root: Root, count: int | None = None) -> None:
         self.place, self.root = place, root
         self.count = root.count if count is None else count
@@ -183,6 +185,10 @@ class Writer:
             offset = pieces[-1].end if pieces else 0
             pieces.append(Piece(name, self._grid(variable, folder), at, tuple(rows), offset))
         return Slot(tuple(pieces))
+
+    def last(self, name: str) -> float:
+        """A number of the last snapshot."""
+        return self._grid(name).read((self.count - 1,), (1,)).item()
 
     def keep(self, checkpoint: str, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         """Add arrays of any shape to a checkpoint."""

@@ -19,7 +19,7 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import dorkdask as dk
-from dorkdask.run.plan import job
+from dorkdask.run.routes.pilots import route
 from tests.forking import forked_workers
 from tests.run.run_cases import LEAPFROG, assert_same_run, kpp
 
@@ -111,7 +111,7 @@ class Braked:
 
         how = {"dt": DT, "save_every": self._save_every, "store": self.store}
         how |= METHODS[self._method] | more
-        with mock.patch.object(job, "FEW_BLOCKS", BLOCKS):
+        with mock.patch.object(route, "FEW_BLOCKS", BLOCKS):
             return dk.solve(model(self._method, brake), LEAPFROG, client=client, **how)
 
     @contextmanager

@@ -2,7 +2,9 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 
@@ -44,11 +46,22 @@ class Routine:
 
 _cache = OrderedDict[tuple[Target, int, Recipe], Routine]()
 _mutex = threading.Lock()
+_allowed = ContextVar("allowed", default=True)
+
+
+@contextmanager
+def as_on_the_client(allowed: bool) -> Iterator[None]:
+    """For a task, since a worker does not see what the client has set in its configuration."""
+    token = _allowed.set(allowed)
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
 
 
 def obstacle() -> str:
     """Why this process runs no native code, if it does not."""
-    if not config.flag("native"):
+    if not (_allowed.get() and config.flag("native")):
         return "dorkdask.native is off in Dask's configuration"
     return _failure()
 

@@ -98,6 +98,11 @@ class Schedule:
         """The first step after this one that is saved."""
         return min((step // self.every + 1) * self.every, self.steps)
 
+    def snapshots_from(self, step: int) -> list[int]:
+        """All the steps after this one that are saved."""
+        first = self.next_snapshot(step)
+        return [*range(first, self.steps, self.every), self.steps]
+
     def snapshots_after(self, step: int) -> int:
         """How many are still to be saved. Before the first, `step` is -1."""
         return -(-self.steps // self.every) - step // self.every

@@ -51,7 +51,8 @@ def started(
     levels = levels or [np.array(ensemble.start(members, values), dynamics.system.state.dtype)]
     if method.name == "lsoda":
         return Lsoda(dynamics, timing, members, values, levels[0], pace.t, pacing)
-    if method.is_native and not obstacle(dynamics, timing, method):
+    shared = "paces" in pacing  # by a process that had no native code
+    if method.is_native and not shared and not obstacle(dynamics, timing, method):
         return OwnSteps(dynamics, timing, method, members, values, levels[0], pace.t, pacing)
     kind = SharedSteps if repeated(dynamics, timing) is None else FixedSteps
     return kind(dynamics, timing, members, values, levels, pace, pacing)

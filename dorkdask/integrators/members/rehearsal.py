@@ -41,7 +41,7 @@ _WITHOUT_FLOOR = 5
 
 
 class Interrupted(Exception):
-    """A `Pause` has ended a rehearsal."""
+    """A rehearsal was ended before it was through."""
 
 
 class Rehearsal:
@@ -102,10 +102,12 @@ def fastest(
     times: Sequence[float],
     count: int = 1,
     stop: Pause = never,
+    limit: float = math.inf,
 ) -> Rehearsal:
     """The finished rehearsal of the method that takes the least work, for `count` members in all.
 
-    Raises `Collapse` if no method gets through.
+    Raises `Collapse` if no method gets through, and `Interrupted` if none does within the work
+    `limit` for a member.
     """
 
     def entered(*methods: Method) -> list[Rehearsal]:
@@ -121,13 +123,17 @@ def fastest(
         for one in list(racing):
             try:
                 finished += (
-                    [one] if one.finishes(min([most, *(f.work for f in finished)]), stop) else []
+                    [one]
+                    if one.finishes(min([most, limit, *(f.work for f in finished)]), stop)
+                    else []
                 )
             except Collapse as collapse:
                 failure = collapse if failure is None or collapse.t > failure.t else failure
                 racing.remove(one)
         if finished:
             return min(finished, key=lambda one: one.work)
+        if most > limit and not rivals:
+            raise Interrupted
         if rivals:
             native = not obstacle(dynamics, timing, Method("explicit"))
             late, rivals = entered(*rivals), []

@@ -44,7 +44,7 @@ class SharedSteps:
             members,
             values,
         )
-        self._width = width = block_width(len(levels[0]), timing.dt is None)
+        width = block_width(len(levels[0]), timing.dt is None)
         self._blocks = [slice(first, first + width) for first in range(0, len(members), width)]
         self._levels = [[np.array(X[:, own], order="C") for X in levels] for own in self._blocks]
         paces = (
@@ -93,7 +93,7 @@ class SharedSteps:
                 stages = _STAGES.get(pace.method, 4)
                 stages = scheme.stages(steps[0].dt) if pace.method == "chebyshev" else stages  # type: ignore[attr-defined]
                 each = work_of(steps, stages * len(steps), dynamics.costs, lambda: dynamics.band)
-                self.work += len(members) * (each + _CALLS * stages / self._width)
+                self.work += len(members) * each + _CALLS * stages * len(steps)
                 if pause():
                     return all(self._timing.reached(one, step, t) for one in self._paces)
         return True

@@ -9,11 +9,9 @@ from distributed import get_worker, secede
 from ...tall import Group, wire
 from ...tall.link import WorkerLink
 from ...tall.wire import Packed, PeerLost
-from ..journal import Outcome, Report
+from ..journal import Confer, Outcome, Report
 from ..plan.job import Job
 from .pickling import unpickled
-
-Confer = Callable[[Report], bool]
 
 Role = Callable[[Job, Group, WorkerLink, Confer], Outcome | None]
 """What one task of a group does."""

@@ -4,30 +4,25 @@ Each worker gets one long task, and the tasks talk to each other. The scheduler 
 time loop.
 """
 
-import itertools
 import logging
 import math
 import pickle
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
 from typing import NoReturn
 
 from distributed import Future
 
 from ... import config
 from ...store import Place
-from ...tall import Axis, Group, wire
-from ...tall.link import WorkerLink
+from ...tall import wire
 from ...tall.wire import LinkCut, PeerLost, Regroup
 from ...waiting import Wait
 from ..journal import Outcome
 from ..plan.job import Job
-from ..routes.loop import Loop, Share
-from .group_task import Confer, Part, Role, take_part
+from .group_task import Part, Role, take_part
 from .pickling import pickled
 from .workers import Cluster, listed
 
@@ -79,32 +74,18 @@ class Team:
         return known is None
 
     def attempt(
-        self,
-        job: Job,
-        addresses: Sequence[str],
-        edges: Sequence[int],
-        share: Callable[[Axis], Share],
+        self, job: Job, roles: Mapping[str, Role], place: Place | None, usable: Callable[[int], int]
     ) -> Outcome:
-        """Run to the end or to a checkpoint. Raises `PeerLost` if it is worth another try."""
-        shares = [
-            share(Axis(stop - start, start=start, elsewhere=edges[-1] - stop + start))
-            for start, stop in itertools.pairwise(edges)
-        ]
+        """Run to the end or to a checkpoint, with a role for each worker's address.
+
+        Raises `PeerLost` if it is worth another try.
+        """
         self.payload = pickled(job)
-        roles, width = [partial(_looping, one) for one in shares], shares[0].width
-
-        def usable(workers: int) -> int:
-            return len(share_edges(edges[-1], width, workers)) - 1
-
-        attempt = Attempt(self, list(addresses), roles, shares[0].place, usable)
+        attempt = Attempt(self, list(roles), list(roles.values()), place, usable)
         try:
             return attempt.run()
         finally:
             attempt.release()
-
-
-def _looping(share: Share, job: Job, group: Group, link: WorkerLink, confer: Confer) -> Outcome:
-    return Loop(job, replace(share, columns=replace(share.columns, group=group)), confer).run()
 
 
 class Attempt:
@@ -196,7 +177,7 @@ class Attempt:
         for other in others:
             if first.collected is not None:
                 assert other is not None and other.collected is not None
-                first.collected.add_columns(other.collected)
+                first.collected.absorb(other.collected)
         return first
 
     def _watch(self) -> None:

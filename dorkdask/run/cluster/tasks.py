@@ -1,33 +1,46 @@
-"""Blocks of followers as ordinary Dask tasks, which any worker may take, or take again.
+"""A `Crew` of ordinary Dask tasks, which any worker may take, or take again.
 
 No task depends on another, so workers need not reach each other, and one that is lost takes only
 its own blocks with it. What many tasks need is left with the scheduler, where workers fetch it.
 """
 
 import pickle
+import threading
 import time
 import uuid
 from collections import deque
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Generic, TypeVar
 
 import dask
 from distributed import Future, KilledWorker
 
 from ... import config
 from ...errors import ClusterError, StoreError
+from ...evaluation.native import jit
 from ...model import Parameters
-from ...store import Place, Writer
+from ...store import Collector, Place, Sink, Writer
+from ...store.collector import Kept
 from ...store.root import Root
 from ...tall import wire
 from ...tall.board import Board, Notice, fetch
 from ...tall.wire import PeerLost
-from ..routes.pilots.blocks import Blocks, Done, Order, work
+from .crew import BlockTask
 from .pickling import pickled, unpickled
 from .watch import Watch
 from .workers import SAME_VERSIONS, Cluster, edition
+
+T = TypeVar("T")
+
+Blocks = dict[range, Kept]
+"""The members of each block, and what they need of the checkpoints if there is no store."""
+
+_Results = list[tuple[range, object, Collector | None]]
+"""For each block, also what it has written if there is no store."""
 
 _PENDING = 4096
 """The most tasks that the scheduler has at a time."""
@@ -72,7 +85,7 @@ class _Share:
 
 
 class Tasks(AbstractContextManager["Tasks"]):
-    """Takes blocks through stretches, like `Threads`."""
+    """A task is not asked to pause. One that could last long must end by itself, and be added."""
 
     parallel = True
 
@@ -95,18 +108,31 @@ class Tasks(AbstractContextManager["Tasks"]):
         """Wait for a worker that can take part."""
         self._watch.look()
 
-    def start(self, order: Order, writer: Writer | None, blocks: Blocks) -> None:
-        """Begin a stretch."""
-        drawn, tables = self._drawn.apart()
-        store = writer and (writer.root, writer.count)
-        notice = self._board.post("order", pickled((order, drawn, store)))
+    def shared(self, value: T) -> Callable[[], T]:
+        return _Shared(value, self._board.post(f"shared-{uuid.uuid4().hex}", pickled(value)))
+
+    def start(self, task: BlockTask[object], sink: Sink, blocks: Sequence[range]) -> None:
+        (drawn, tables), self._task, self._sink = self._drawn.apart(), task, sink
+        writer = sink.for_tasks() if isinstance(sink, Writer) else None
+        order = task, drawn, writer and writer.root, sink.count, config.flag("native")
+        notice = self._board.post("order", pickled(order))
         self._call = _Call(edition()[0], notice, pickle.dumps(writer and writer.place), {}, {})
         self._began = time.monotonic()
-        for block in blocks if tables and not self._tables else ():
+        for block in set(blocks) - self._tables.keys() if tables else ():
             rows = {name: table[block.start : block.stop] for name, table in tables.items()}
-            self._tables[block] = self._board.post(f"rows-{block.start}", pickle.dumps(rows))
+            self._tables[block] = self._board.post(f"rows-{block}", pickle.dumps(rows))
         self._threads = sum(info["nthreads"] for info in self._cluster.living().values())
-        self._waiting = deque(map(_Share, _shared_out(blocks, self._threads, writer is not None)))
+        self._waiting = deque(
+            map(_Share, _shared_out(self._blocks(blocks), self._threads, sink.durable))
+        )
+        self._submit()
+
+    def _blocks(self, members: Sequence[range]) -> Blocks:
+        task, sink = self._task, self._sink
+        return {b: sink.lend(task.reads(b)) if isinstance(sink, Collector) else {} for b in members}
+
+    def add(self, block: range) -> None:
+        self._waiting.append(_Share(self._blocks([block])))
         self._submit()
 
     def _submit(self) -> None:
@@ -124,15 +150,14 @@ class Tasks(AbstractContextManager["Tasks"]):
             )
             for share in shares
         ]
-        name = f"dorkdask-follow-{uuid.uuid4().hex}"
+        name = f"dorkdask-block-{uuid.uuid4().hex}"
         keys = [(name, i) for i in range(count)]
         # Without a store, what members carry is in the graph, so that it outlives any worker.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
             futures = self._client.map(_called, calls, key=keys, workers=workers or None)
         self._running |= zip(futures, shares, strict=True)
 
-    def finished(self, patient: bool) -> list[Done]:
-        """What has ended since the last call. If `patient`, this may take a moment."""
+    def finished(self, patient: bool) -> list[tuple[range, object]]:
         self._watch.look()
         if patient:  # each look costs the scheduler something, so they get rarer
             time.sleep(min(0.002 + (time.monotonic() - self._began) / 50, 0.1))
@@ -149,16 +174,19 @@ class Tasks(AbstractContextManager["Tasks"]):
         for future, (done, error) in zip(good, results, strict=True):
             share = self._running.pop(future)
             future.release()
-            if error is None:
-                finished.append(done)
-            else:
+            if error is not None:
                 self._elsewhere(share, wire.unpacked(error))
+            for block, result, written in done:
+                finished.append((block, result))
+                if written is not None and isinstance(self._sink, Collector):
+                    self._sink.absorb(written)
         self._submit()
         return finished
 
-    def remove(self, writer: Writer) -> None:
-        """Have the workers remove the files of old checkpoints. `tidy` takes any that are left."""
-        keys, place, futures = writer.litter(), pickle.dumps(writer.place), list[Future]()
+    def remove(self, sink: Sink) -> None:
+        if not isinstance(sink, Writer):
+            return
+        keys, place, futures = sink.litter(), pickle.dumps(sink.place), list[Future]()
         if (count := min(len(keys) // _FILES_FOR_A_TASK, self._threads)) < 2:
             return
         name = f"dorkdask-remove-{uuid.uuid4().hex}"
@@ -219,25 +247,50 @@ def _shared_out(blocks: Blocks, threads: int, stored: bool) -> list[Blocks]:
     return shares
 
 
+class _Shared(Generic[T]):
+    """A value that travels as its notice. A worker fetches it once, and keeps the last two."""
+
+    def __init__(self, value: T, notice: Notice) -> None:
+        self._value, self._notice = value, notice
+
+    def __call__(self) -> T:
+        return self._value
+
+    def __reduce__(self) -> tuple:
+        return partial, (_fetched, self._notice)
+
+
+_fetching = threading.Lock()
+_recent = lru_cache(maxsize=2)(lambda notice: unpickled(fetch(notice)))
+
+
+def _fetched(notice: Notice) -> object:
+    with _fetching:  # so that the threads of a worker trace and compile a model only once
+        return _recent(notice)
+
+
 @lru_cache(maxsize=2)
-def _order(notice: Notice) -> tuple[Order, Parameters, tuple[Root, int] | None]:
+def _order(notice: Notice) -> tuple[BlockTask[object], Parameters, Root | None, int, bool]:
     return unpickled(fetch(notice))
 
 
-def _called(call: _Call) -> tuple[Done | None, wire.Packed | None]:
+def _called(call: _Call) -> tuple[_Results, wire.Packed | None]:
     try:
         if edition()[0] != call.version:
             raise ClusterError(f"a worker has dorkdask {edition()[0]}; {SAME_VERSIONS}")
-        (order, drawn, store), parts = _order(call.order), []
-        writer = store and Writer(pickle.loads(call.place), *store)
-        for members, carried in call.blocks.items():
+        (task, drawn, root, count, native), results = _order(call.order), _Results()
+        writer = None if root is None else Writer(pickle.loads(call.place), root, count)
+        for block, held in call.blocks.items():
             if writer is not None:
                 writer.place.check_lock()
-            tables = pickle.loads(fetch(call.tables[members])) if call.tables else {}
-            parts.append(work(order, writer, members, drawn.values(members, tables), carried))
-        return Done.merged(parts), None
+            tables = pickle.loads(fetch(call.tables[block])) if call.tables else {}
+            sink = writer or Collector(None, count, held)
+            with jit.as_on_the_client(native):
+                result = task(sink, block, drawn.values(block, tables), bool)
+            results.append((block, result, sink if isinstance(sink, Collector) else None))
+        return results, None
     except (Exception, SystemExit) as error:
-        return None, wire.packed(error)
+        return [], wire.packed(error)
 
 
 def _removed(call: _Removal) -> None:

@@ -1,19 +1,21 @@
-"""Blocks of followers without a cluster: in this thread, or in as many as Dask would use."""
+"""A `Crew` without a cluster: this thread, or as many as Dask would use."""
 
 import os
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
-from functools import partial
+from typing import TypeVar
 
 import dask
-import numpy as np
 from dask.system import CPU_COUNT
 
 from ...model import Parameters
-from ...store import Writer
-from ..routes.pilots.blocks import Blocks, Done, Order, work
+from ...store import Sink
+from ..control import Control
+from .crew import BlockTask
+
+T = TypeVar("T")
 
 
 def _count() -> int:
@@ -24,35 +26,47 @@ def _count() -> int:
 
 
 class Threads(AbstractContextManager["Threads"]):
-    """Takes blocks through stretches. They go on by themselves if it is `parallel`."""
+    """Its tasks are asked to pause when `control` has a reason to stop, and when it is closed."""
 
-    def __init__(self, drawn: Parameters) -> None:
-        self._drawn, self._count = drawn, _count()
-        self._pool = ThreadPoolExecutor(self._count, "dorkdask")
-        self._waiting: deque[Callable[[], Done]] = deque()
-        self._running: set[Future[Done]] = set()
-        self.parallel = self._count > 1
+    def __init__(self, drawn: Parameters, control: Control) -> None:
+        self._drawn, self._control, self._closed = drawn, control, False
+        self._pool = ThreadPoolExecutor(count := _count(), "dorkdask")
+        self._waiting: deque[range] = deque()
+        self._running: set[Future[tuple[range, object]]] = set()
+        self.parallel = count > 1
 
     def __exit__(self, *error: object) -> None:
+        self._closed = True
         self._pool.shutdown(cancel_futures=True)
 
     def check(self) -> None:
         """Threads need no check."""
 
-    def start(self, order: Order, writer: Writer | None, blocks: Blocks) -> None:
-        """Begin a stretch."""
+    def shared(self, value: T) -> Callable[[], T]:
+        return lambda: value
 
-        def task(members: range, carried: np.ndarray | None) -> Done:
-            return work(order, writer, members, self._drawn.values(members), carried)
+    def start(self, task: BlockTask[object], sink: Sink, blocks: Sequence[range]) -> None:
+        self._task, self._sink = task, sink.for_tasks()
+        for block in blocks:
+            self.add(block)
 
+    def add(self, block: range) -> None:
         if self.parallel:
-            self._running = {self._pool.submit(task, *block) for block in blocks.items()}
+            self._running.add(self._pool.submit(self._done, block))
         else:
-            self._waiting = deque(partial(task, *block) for block in blocks.items())
+            self._waiting.append(block)
 
-    def finished(self, patient: bool) -> list[Done]:
-        """What has ended since the last call. If `patient`, this may take a moment."""
+    def _pause(self) -> bool:
+        return self._closed or self._control.reason is not None
+
+    def _done(self, block: range) -> tuple[range, object]:
+        return block, self._task(self._sink, block, self._drawn.values(block), self._pause)
+
+    def finished(self, patient: bool) -> list[tuple[range, object]]:
         if patient and self._waiting:
-            return [self._waiting.popleft()()]
+            return [self._done(self._waiting.popleft())]
         ended, self._running = wait(self._running, 0.2 * patient, FIRST_COMPLETED)
         return [future.result() for future in ended]
+
+    def remove(self, sink: Sink) -> None:
+        """One process has no help."""

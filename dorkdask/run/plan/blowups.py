@@ -13,6 +13,7 @@ from ...integrators import Collapse, March, NotFinite, Timing
 from ...model import Ensemble
 from ...pilots import witnesses_of
 from .job import Job
+from .strategy import RouteName
 
 Cause = Literal["model", "step", "rank", "unknown"]
 
@@ -91,7 +92,7 @@ def _cause(job: Job, member: int | None, t: float) -> tuple[Cause, str]:
         return "unknown", ""
     if truth is None:
         return "unknown", ""
-    if automatic or job.strategy.route == "dense":
+    if automatic or job.strategy.route is RouteName.DENSE:
         return "rank" if automatic else "step", ""
     try:
         X = followed(job.timing)

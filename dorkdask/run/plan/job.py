@@ -13,13 +13,10 @@ from ...model import Ensemble, Problem
 from ...pilots import pilots_wanted, witnesses_of
 from ...retractions import Adaptive
 from ...store import FieldSchema, Schema
-from .strategy import Strategy
+from .strategy import RouteName, Strategy
 from .traced_model import TracedModel
 
 DEFAULT_TOL = 1e-4
-
-FEW_BLOCKS = 4
-"""Followers make at least so many blocks, unless these would be tiny."""
 
 # A forcing that is zero at every stage of a step goes unseen, so such steps must not grow freely.
 LEAST_STEPS = 40
@@ -92,7 +89,7 @@ class Job:
     @cached_property
     def timing(self) -> Timing:
         """How the run steps on its present strategy."""
-        factored, span = self.strategy.route == "factors", self.problem.t_span
+        factored, span = self.strategy.route is RouteName.FACTORS, self.problem.t_span
         return self.timing_of(self.methods.on_factors if factored else self.methods.on_blocks, span)
 
     def timing_of(self, integrator: Integrator | None, span: tuple[float, float]) -> Timing:
@@ -118,19 +115,24 @@ class Job:
         """How many there are at the start."""
         assert isinstance(self.problem, Ensemble)
         asked, rank = self.asked["pilots"], self.rank if isinstance(self.rank, int) else 0
-        return asked if isinstance(asked, int) else pilots_wanted(self.problem, rank)
+        most = max(self.problem.shape[1] // 4, 2 * rank)
+        return asked if isinstance(asked, int) else min(pilots_wanted(self.problem, rank), most)
 
     def on(self, strategy: Strategy) -> "Job":
-        """The same run on another strategy."""
+        """The same run with another strategy."""
         return replace(self, strategy=strategy)
 
     @property
-    def block(self) -> int:
-        """The members that take their steps together at full order, and stay in the cache."""
-        points = self.problem.shape[0]
-        # With an automatic step, the most demanding member of a block slows all of it.
-        entries = 2**15 if self.schedule.automatic else 2**18
-        return max(entries // points, min(2**19 // points, 16), 4)
+    def is_chunked(self) -> bool:
+        """Whether a factor is a Dask array, which the workers then write."""
+        if isinstance(self.problem, Ensemble) or self.rank is None:
+            return False
+        return bool(self.problem.operator.rows.chunks or self.problem.operator.columns.chunks)
+
+    @property
+    def scheme_reason(self) -> str:
+        """Which scheme was chosen for the route and why, if one was."""
+        return self.methods.reasons.get(self.strategy.route, "")
 
     @property
     def settings(self) -> dict[str, object]:
@@ -153,16 +155,17 @@ class Job:
             settings |= {"sampling": problem.sampling} if problem.sampling != "random" else {}
         settings |= {"max_dt": self.max_dt} if self.max_dt else {}
         settings |= {"tol": self.tol} if self.tol else {}
-        settings |= {"route": self.strategy.route} if self.rank is not None else {}
+        settings |= {"route": self.strategy.route.value} if self.rank is not None else {}
         return settings | dict(self.asked) | {"fingerprint": self.fingerprint}
 
-    def schema(self, writers: int) -> Schema:
-        """The shape of the result."""
+    @property
+    def schema(self) -> Schema:
+        """The shape of the result, whose chunks a route may change."""
         problem, factored, layout = self.problem, self.rank is not None, self.problem.layout
         first, size = layout.fields[0], problem.shape[1]
-        measured = self.strategy.witnesses > 0 or self.strategy.route == "pilots"
+        measured = self.strategy.witnesses > 0 or self.strategy.route is RouteName.PILOTS
         fields = {one.name: FieldSchema(one.dims, one.attrs) for one in layout.fields}
-        schema = Schema(
+        return Schema(
             first.dims,
             problem.columns,
             size,
@@ -174,22 +177,10 @@ class Job:
             + ("measured_error",) * measured,
             name=first.name if len(fields) == 1 else problem.name,
             attrs=first.attrs if len(fields) == 1 else {},
-            writers=writers,
             fields=fields if len(fields) > 1 else None,
             keyed=layout.named,
             member_error=factored and measured and isinstance(problem, Ensemble),
         )
-        if self.strategy.route == "pilots":
-            # Each chunk is a block. There are enough to share out, and none is tiny.
-            width = min(max(size / 40, 5000), 2**16, size / min(FEW_BLOCKS, -(-size // 64)))
-            width = math.ceil(size / math.ceil(size / width))
-            return replace(schema, chunk_width=width)
-        return replace(schema, chunk_width=self.aligned(schema.width))
-
-    def aligned(self, width: int) -> int:
-        """Members that choose their steps together must not depend on the number of workers."""
-        together = self.schedule.automatic and self.strategy.route == "dense"
-        return -(-width // self.block) * self.block if together else width
 
     def coordinates(self) -> dict[str, object]:
         """The labels of the rows and columns."""

@@ -1,6 +1,7 @@
 """From the arguments of a run to its job: the tolerances, the route and the time schemes."""
 
 from dataclasses import dataclass, replace
+from enum import Enum
 
 import numpy as np
 
@@ -28,17 +29,29 @@ from . import matrix_plan
 from .fingerprint import fingerprint
 from .job import DEFAULT_TOL, Job, Methods, described
 from .resources import dense_fits
-from .strategy import Route, Strategy
+from .strategy import RouteName, Strategy, Tuned
 from .traced_model import TracedModel
 from .trial import Trial, tried
 
 WITNESSES = 8
 
-_SMALL = 256
-"""Fewer members than this have no pilots."""
+_SMALL, _SMALLEST = 256, 50
+"""Fewer members than the first have pilots only in place of full order, and than the second
+never."""
 
 _STEP_SHARE = 0.3
 """Of the tolerance, for the estimated error of one step."""
+
+
+class NoPilots(Enum):
+    """Why a run has none, whatever its model is like, in the words of its notes."""
+
+    PLAINLY = ""
+    RETRACTION = "a retraction was given"
+    RANK_RULE = "the rank rule has settings of its own"
+    EXACT = 'nonlinear="exact" was given'
+    SAMPLED = 'nonlinear="sampled" was given'
+    SMALL = "the ensemble is small"
 
 
 @dataclass(frozen=True)
@@ -63,8 +76,8 @@ class Request:
         return isinstance(getattr(self.problem, "form", None), OneMember)
 
 
-def planned(request: Request, stored: bool, checkpoint_every: float) -> Job:
-    """Check a request, try its model, and decide how to run it."""
+def planned(request: Request, stored: bool, checkpoint_every: float, untraced: str = "") -> Job:
+    """Check a request, try its model, and decide how to run it, perhaps `untraced` for a reason."""
     _check(request)
     problem, rank = request.problem, request.rank
     schedule = Schedule.of(problem.t_span, request.dt, request.save_every)
@@ -74,7 +87,9 @@ def planned(request: Request, stored: bool, checkpoint_every: float) -> Job:
         model = TracedModel(problem, trial.dtype, trial.takes_arrays, trial.processes)
         against_pilots = _against_pilots(request)
         needs_graph = request.for_one or schedule.automatic or against_pilots is None
-        if isinstance(problem, Ensemble) and needs_graph:
+        if untraced:
+            model = model.untraced(untraced)
+        elif isinstance(problem, Ensemble) and needs_graph:
             model = model.with_graph(trial, _horizon(request))
         prints = fingerprint(model, trial) if stored else {}
         route, notes = _route(request, model, against_pilots)
@@ -88,7 +103,7 @@ def planned(request: Request, stored: bool, checkpoint_every: float) -> Job:
             f"tol={goal:g} is below what rounding in {trial.dtype} allows; use "
             f"tol >= {100 * np.finfo(trial.dtype).eps:.0e}"
         )
-    measurable = isinstance(rank, Adaptive) or schedule.automatic or route == "pilots"
+    measurable = isinstance(rank, Adaptive) or schedule.automatic or route is RouteName.PILOTS
     if isinstance(problem, Problem):  # its companion is dear, so it needs a promise to check
         measurable = tol is not None or schedule.automatic
     witnesses = WITNESSES * measurable if request.witnesses is None else request.witnesses
@@ -99,12 +114,14 @@ def planned(request: Request, stored: bool, checkpoint_every: float) -> Job:
         route,
         witnesses,
         _STEP_SHARE * goal * schedule.automatic,
-        insist=(tol is not None or route != "factors")
+        insist=(tol is not None or route is not RouteName.FACTORS)
         and goal > 1e3 * float(np.finfo(trial.dtype).eps),
         frugal=frugal,
         notes=tuple(notes),
+        tuned=Tuned.NOT_YET,
+        untraced=untraced,
     )
-    chosen = methods.on_factors if route == "factors" else methods.on_blocks
+    chosen = methods.on_factors if route is RouteName.FACTORS else methods.on_blocks
     if methods.given is None and chosen and route not in methods.reasons:
         strategy = replace(strategy, notes=(*notes, f"the time scheme is {described(chosen)}"))
     asked = {}
@@ -112,8 +129,19 @@ def planned(request: Request, stored: bool, checkpoint_every: float) -> Job:
         asked = {"pilots": request.pilots} if rank is not None else {}
         asked |= {"witnesses": strategy.witnesses}
     asked |= {"split": request.split} if request.split != "auto" else {}
-    how = request.nonlinear, strategy, asked, request.max_dt, prints, checkpoint_every
-    return Job(model, methods, schedule, rank, tol, *how)
+    return Job(
+        model,
+        methods,
+        schedule,
+        rank=rank,
+        tol=tol,
+        nonlinear=request.nonlinear,
+        strategy=strategy,
+        asked=asked,
+        max_dt=request.max_dt,
+        fingerprint=prints,
+        checkpoint_every=checkpoint_every,
+    )
 
 
 def _promised(rank: int | Adaptive) -> float | None:
@@ -183,20 +211,28 @@ def _horizon(request: Request) -> float | None:
     return 100 * request.dt if request.for_one and request.problem.linear is None else None
 
 
-def _against_pilots(request: Request) -> str | None:
-    """Why the run has no pilots, whatever its model is like. The reason is empty if it is plain."""
+def _may_run_at_full_order(request: Request) -> bool:
+    """Whether nothing was asked that only a retraction gives, if an ensemble has no pilots."""
+    return request.integrator is None and (request.for_one or request.dt is None)
+
+
+def _against_pilots(request: Request) -> NoPilots | None:
     problem, rank, pilots = request.problem, request.rank, request.pilots
     if not isinstance(problem, Ensemble) or rank is None or pilots == "all":
-        return ""
+        return NoPilots.PLAINLY
     if getattr(request.integrator, "retraction", None) is not None:
-        return "a retraction was given"
+        return NoPilots.RETRACTION
     if isinstance(rank, Adaptive) and rank != Adaptive(rank.tol, seed=rank.seed):
-        return "the rank rule has settings of its own"
+        return NoPilots.RANK_RULE
     if request.nonlinear != "auto":
-        return f'nonlinear="{request.nonlinear}" was given'
-    wanted = pilots_wanted(problem, rank if isinstance(rank, int) else 0)
-    least = max(_SMALL, 3 * wanted) if isinstance(pilots, str) else pilots + WITNESSES + 1
-    return "the ensemble is small" if problem.shape[1] < least else None
+        return NoPilots[request.nonlinear.upper()]
+    if not isinstance(pilots, str):
+        least = pilots + WITNESSES + 1
+    elif isinstance(rank, Adaptive) and request.dt is None and _may_run_at_full_order(request):
+        least = _SMALLEST  # their route then compares the costs
+    else:
+        least = max(_SMALL, 3 * pilots_wanted(problem, rank if isinstance(rank, int) else 0))
+    return NoPilots.SMALL if problem.shape[1] < least else None
 
 
 def _left_to_choose(request: Request) -> bool:
@@ -206,33 +242,33 @@ def _left_to_choose(request: Request) -> bool:
     return plain and how == (None, None, "auto", "auto")
 
 
-def _route(request: Request, model: TracedModel, against: str | None) -> tuple[Route, list[str]]:
+def _route(
+    request: Request, model: TracedModel, against: NoPilots | None
+) -> tuple[RouteName, list[str]]:
     problem = request.problem
     if model.obstacle and request.for_one:
         warn(f"the model runs one member at a time, which is slow. In {model.obstacle}")
-        return "dense", []
+        return RouteName.DENSE, []
     if request.rank is None:
-        return "dense", []
+        return RouteName.DENSE, []
     small = isinstance(problem, Problem) and matrix_plan.is_small(problem)
-    if small and _left_to_choose(request) and dense_fits(problem, model.dtype, None):
-        return "dense", ["the matrix is small, so it runs at full order"]
+    if small and _left_to_choose(request) and dense_fits(problem, model.dtype):
+        return RouteName.DENSE, ["the matrix is small, so it runs at full order"]
     if against is None and model.traced:
-        free = (
-            request.dt is None and request.pilots == "auto" and isinstance(request.rank, Adaptive)
-        )
-        if free and (why := obstacle(model.dynamics)) and dense_fits(problem, model.dtype, None):
-            return "dense", [f"{why}, so every member runs at full order"]
-        return "pilots", []
-    if against is None:
-        against = f"the model cannot be traced ({model.obstacle})"
-    elif against == "the ensemble is small" and (request.for_one or request.dt is None):
-        chosen_here = request.integrator is None
-        if chosen_here and dense_fits(problem, model.dtype, None):
-            return "dense", ["the ensemble is small, so every member runs at full order"]
-    return "factors", [f"all members steer the modes, because {against}"] * bool(against)
+        free = request.dt is None and request.pilots == "auto"
+        if free and isinstance(request.rank, Adaptive) and (why := obstacle(model.dynamics)):
+            return RouteName.DENSE, [f"{why}, so every member runs at full order"]
+        return RouteName.PILOTS, []
+    few = against is NoPilots.SMALL or (
+        against is None and problem.shape[1] < _SMALL and request.pilots == "auto"
+    )
+    if few and _may_run_at_full_order(request):
+        return RouteName.DENSE, [f"{NoPilots.SMALL.value}, so every member runs at full order"]
+    why = f"the model cannot be traced ({model.obstacle})" if against is None else against.value
+    return RouteName.FACTORS, [f"all members steer the modes, because {why}"] * bool(why)
 
 
-def _methods(request: Request, model: TracedModel, trial: Trial, route: Route) -> Methods:
+def _methods(request: Request, model: TracedModel, trial: Trial, route: RouteName) -> Methods:
     problem, given, dt = request.problem, request.integrator, request.dt
     if given is None and dt is not None and not request.for_one:
         given = (GdDORK, IMEX, ExponentialRK)[len(problem.matrices)]()
@@ -247,7 +283,9 @@ def _methods(request: Request, model: TracedModel, trial: Trial, route: Route) -
     flow = dynamics.block(trial.members, problem.drawn.values(trial.members))
     X = trial.states[0][1]
     # Only a fixed rank can pass from pilots to factors.
-    factors = route == "factors" or (route == "pilots" and isinstance(request.rank, int))
+    factors = route is RouteName.FACTORS or (
+        route is RouteName.PILOTS and isinstance(request.rank, int)
+    )
     if dt is None and factors:
         scheme, why = for_members(flow, start, X, end - start)
         return Methods(None, None, scheme, {"factors": why})

@@ -7,28 +7,29 @@ from dask.utils import format_bytes
 
 from ... import checks
 from ...config import logger
-from ...errors import DorkValueError, StoreError
+from ...errors import StoreError
 from ...model import Ensemble, Problem
 from ...store import Place
 from .job import Job
 from .matrix_plan import takes_arrays
+from .strategy import RouteName
 
-# A step holds about this many arrays of the size of a factor.
-_COPIES = 8
+COPIES = 8
+"""A step holds about this many arrays of the size of a factor."""
 
 # The pilots' steps and sketches hold at least the first number of copies of their block, and
 # usually the second.
 _LEAST_BLOCKS, _USUAL_BLOCKS = 8, 30
 
 
-def _rank(job: Job) -> int:
+def least_rank(job: Job) -> int:
     """The rank, or the least that a rule starts with."""
     return job.rank if isinstance(job.rank, int) else getattr(job.rank, "initial", None) or 3
 
 
 def _snapshot_bytes(job: Job) -> int:
     m, n = job.problem.shape
-    return (m * n if job.rank is None else (m + n) * _rank(job)) * job.dtype.itemsize
+    return (m * n if job.rank is None else (m + n) * least_rank(job)) * job.dtype.itemsize
 
 
 def _label_bytes(job: Job) -> int:
@@ -37,27 +38,19 @@ def _label_bytes(job: Job) -> int:
     return 8 * labels * problem.shape[1]
 
 
-def dense_fits(problem: Problem | Ensemble, dtype: np.dtype, limit: int | None) -> bool:
-    """Whether all members can be held at full order, and factored, in `limit` bytes or here."""
-    # A Problem is one block, here, with all the stages of a step and a companion.
-    copies, limit = (1.5, limit) if isinstance(problem, Ensemble) else (4 * _COPIES, None)
-    try:
-        checks.fits_memory("", int(copies * math.prod(problem.shape)) * dtype.itemsize, "", limit)
-    except DorkValueError:
-        return False
-    return isinstance(problem, Ensemble) or takes_arrays(problem)
+def dense_fits(problem: Problem | Ensemble, dtype: np.dtype) -> bool:
+    """Whether full order can be run. An ensemble goes in blocks, and a `Problem` is held whole."""
+    if isinstance(problem, Ensemble):
+        return True
+    needed = (
+        4 * COPIES * math.prod(problem.shape) * dtype.itemsize
+    )  # with all stages, and a companion
+    return needed <= checks.available_memory() and takes_arrays(problem)
 
 
-def check_memory(job: Job, columns: int, limit: int | None, who: str) -> None:
-    """Refuse a share of this many columns if it cannot fit in `limit` bytes, or in this process."""
-    problem, m = job.problem, job.problem.shape[0]
-    if job.strategy.route == "dense":
-        numbers = m * columns * (job.timing.levels if isinstance(problem, Ensemble) else _COPIES)
-    elif isinstance(problem, Ensemble):
-        numbers = _COPIES * (m + columns) * _rank(job)
-    else:
-        axes = problem.operator.rows, problem.operator.columns
-        numbers = _COPIES * sum(axis.size for axis in axes if axis.chunks is None) * _rank(job)
+def check_memory(job: Job, numbers: int, limit: int | None, who: str) -> None:
+    """Refuse a share of so many numbers if it cannot fit in `limit` bytes, or in this process."""
+    problem = job.problem
     needed = numbers * job.dtype.itemsize + _label_bytes(job)
     remedy = "use more workers" if isinstance(problem, Ensemble) else "chunk the initial state"
     checks.fits_memory(who, needed, f"{remedy}, or a smaller problem", limit)
@@ -97,8 +90,12 @@ def check_room(job: Job, place: Place | None, step: int) -> None:
             remedy = "give a store, or save less often"
             checks.fits_memory(f"a result of {count} snapshots", 2 * needed, remedy)
         return
-    levels = job.timing.levels  # followers have two checkpoints, and no snapshot is part of either
-    needed += (2 * levels if job.strategy.route == "pilots" else levels - 1) * _snapshot_bytes(job)
+    # Unless a snapshot serves as its first level, a checkpoint is there twice while it is replaced.
+    route, levels, (m, n) = job.strategy.route, job.timing.levels, job.problem.shape
+    if route is RouteName.DENSE and job.rank is not None:
+        needed += 2 * levels * m * n * job.dtype.itemsize
+    else:
+        needed += (2 * levels if route is RouteName.PILOTS else levels - 1) * _snapshot_bytes(job)
     free = place.free_bytes()
     if free is not None and needed > free and step < 0:
         free += sum(place.sizes().values())  # of a store that is to be replaced

@@ -5,14 +5,18 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ...caching import cached_property
-from ...evaluation import System, by_member, compile
+from ...evaluation import Kernel, System, by_member, compile
 from ...graph.nodes import Node
 from ...integrators import Dynamics
 from ...model import Ensemble, NotTraced, Problem, Program, Values
+from ...model.forms import OneMember
 from .comparison import Comparison, TraceMismatch, agree
 from .trial import Trial, first_members
 
 __all__ = ["TraceMismatch", "TracedModel"]
+
+_FEW = 256
+"""Calling `initial` for so many members takes about as long as tracing it."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,37 @@ class TracedModel:
         )
         pairs = zip(("rhs", "noise"), self.programs, strict=True)
         return [Comparison(name, program, own) for name, program in pairs if program is not None]
+
+    @property
+    def runs_in_threads(self) -> bool:
+        """Whether a step leaves the user's own `rhs` alone, which need not be safe in threads."""
+        return self.traced and not any(program.needs_time for program in self.programs if program)
+
+    @cached_property
+    def _initial(self) -> Kernel | None:
+        return (
+            None if not self.traced or (graph := self.initial_graph()) is None else compile([graph])
+        )
+
+    def initial_states(self, members: range, values: Values) -> np.ndarray:
+        """As `Ensemble.start`, but from the graph if there is one, and not member by member."""
+        problem = self.problem
+        assert isinstance(problem, Ensemble)
+        if (
+            isinstance(problem.form, OneMember)
+            and problem.shape[1] > _FEW
+            and self._initial is not None
+        ):
+            X = np.broadcast_to(
+                self._initial.bind(by_member(values))({})[0], (problem.shape[0], len(members))
+            )
+            # Any member can be the one that shows a difference, so each block has a few compared.
+            own = problem.start(members[:2], {name: v[:2] for name, v in values.items()})
+            if np.isfinite(X).all() and agree(
+                X[:, :2], own, problem.layout, np.finfo(own.dtype).eps
+            ):
+                return X
+        return problem.start(members, values)
 
     def initial_graph(self) -> Node | None:
         """The graph of `initial`, if there is one that agrees with the function."""

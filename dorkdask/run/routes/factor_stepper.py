@@ -13,7 +13,7 @@ from ...integrators import FactorFlow, March, Pace, Units
 from ...model import Ensemble, Problem, Values
 from ...pilots import Unfit
 from ...retractions import Adaptive
-from ...store import Collector, Writer
+from ...store import Sink, Writer
 from ...tall import Axis, Tall, dense
 from ..plan.job import Job
 from ..plan.matrix_plan import first_step, pays
@@ -57,7 +57,7 @@ def saved_factors(job: Job, units: Units, Y: LowRank) -> tuple[Tall, Tall, np.nd
 class FactorStepper:
     """Every member takes part in each retraction."""
 
-    def __init__(self, job: Job, columns: Axis, width: int) -> None:
+    def __init__(self, job: Job, columns: Axis) -> None:
         rank, problem = job.rank, job.problem
         assert rank is not None
         members, values = range(columns.start, columns.start + columns.size), {}
@@ -121,7 +121,7 @@ class FactorStepper:
 
     @cached_property
     def _may_leave(self) -> bool:
-        return dense_fits(self._job.problem, self._job.dtype, None)
+        return dense_fits(self._job.problem, self._job.dtype)
 
     def error(self) -> float:
         """That of a `Problem`, against its companion."""
@@ -134,7 +134,7 @@ class FactorStepper:
         X = tall.compute(Y.U) @ dense.H(Y.columns.take(Y.Z, members))
         return X if rows is None else X / rows[:, None]
 
-    def write_snapshot(self, sink: Writer | Collector, measured: float | None) -> dict[str, object]:
+    def write_snapshot(self, sink: Sink, measured: float | None) -> dict[str, object]:
         """Write this process's part, and return the small variables."""
         Y, nonlinear = self._march.levels[0], self._flow.nonlinear
         U, Z, s = saved_factors(self._job, self._units, Y)

@@ -33,9 +33,6 @@ _FOLLOWING = 3000
 _FETCHED = 2**27
 """The bytes of modes that come to the client at a time, if there is no store."""
 
-NOTES = ("the points are split", 'split="points"')
-"""How the notes on it begin."""
-
 
 def lead_for(
     job: Job, team: Team | None, place: Place | None, pause: Callable[[], None]

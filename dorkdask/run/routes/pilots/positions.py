@@ -8,7 +8,7 @@ import numpy as np
 
 from ....integrators import Pace
 from ....pilots import PilotState, Tuning
-from ....store import Writer
+from ....store import Sink, Writer
 from ....tall import Rows, Slab
 from .lookahead import PlannedStretch
 
@@ -71,7 +71,7 @@ def _arrays(writer: Writer, checkpoint: str, shared: bool, rows: Rows) -> dict[s
     return arrays
 
 
-def keep_promoted(writer: Writer, checkpoint: str, rounds: list[list[int]]) -> None:
+def keep_promoted(writer: Sink, checkpoint: str, rounds: list[list[int]]) -> None:
     """Note who has become a pilot in each round of the stretch that follows a checkpoint."""
     writer.keep(checkpoint, "promoted", {str(i): np.array(new) for i, new in enumerate(rounds)})
 

@@ -5,7 +5,7 @@ import numpy as np
 from ....errors import warn
 from ....pilots import Pilots, Unfit
 from ...plan.job import Job
-from .blocks import Done
+from .blocks import Followed
 from .lookahead import PlannedStretch
 
 ROUNDS = 5
@@ -15,7 +15,9 @@ _WORST = 10
 """A follower whose estimated error is this many times `tol` becomes a pilot."""
 
 
-def missers(job: Job, lead: Pilots, planned: PlannedStretch, done: Done, last: bool) -> list[int]:
+def missers(
+    job: Job, lead: Pilots, planned: PlannedStretch, done: Followed, last: bool
+) -> list[int]:
     """Those to repeat a stretch with, unless it is the `last` round. Raises `Unfit`."""
     tol, position, largest = job.tol, planned.position, max(done.worst.values())
     overall = float(np.max(done.errors, initial=0))

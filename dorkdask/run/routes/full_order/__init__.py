@@ -1,0 +1,5 @@
+"""The route on which every member of an ensemble runs at full order, in blocks."""
+
+from .route import FullOrderRoute, costs_little
+
+__all__ = ["FullOrderRoute", "costs_little"]
