@@ -5,10 +5,8 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import TypedDict
 
-import numpy as np
-
 from ..evaluation.native import jit
-from ..integrators import REASONS, Meter, rms
+from ..integrators import REASONS
 from ..store import Collector
 from .plan.job import Job
 
@@ -58,15 +56,6 @@ class Journal:
     def warn(self, *warnings: str) -> None:
         """The same for warnings."""
         self.warnings += [one for one in warnings if one not in self.warnings]
-
-    def note_floors(self, meter: Meter, X: np.ndarray, floors: np.ndarray) -> None:
-        """Tell if a field of these states is so small that its error is no longer relative."""
-        norms, fields = rms(meter.norms(X)), self._job.problem.layout.fields
-        for field in (fields[i] for i in np.flatnonzero((0 < norms) & (norms < floors))):
-            self.note(
-                f"{field.name} has come down to the rounding errors of its terms, so its error is "
-                "relative to a floor and not to its own size"
-            )
 
     def note_scheme(self, method: str) -> None:
         """Tell which scheme the automatic step has chosen, if it has."""

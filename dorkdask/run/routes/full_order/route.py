@@ -13,7 +13,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from .... import checks
-from ....integrators import Collapse, Pace
+from ....integrators import Collapse, Pace, rms
 from ....integrators.members import (
     FINER,
     FINEST,
@@ -295,7 +295,8 @@ class FullOrderRoute(BlockRoute):
             job.model.check(t, self._watched[:2], (X if truth is None else truth[0])[:, :2])
         if truth is None:
             return 0.0
-        self.journal.note_floors(job.dynamics.meter, *truth)
+        norms = rms(job.dynamics.meter.norms(truth[0]))
+        self.journal.note(*Pace(t, floors=truth[1].tolist()).notes_on_floors(norms))
         error = job.dynamics.meter.relative(X - truth[0], *truth)
         if job.strategy.insist and error > job.goal:
             raise Unfit("time", t, error)
