@@ -9,6 +9,7 @@ import dorkdask as dk
 from dorkdask.evaluation import (
     WHOLE,
     OnFactors,
+    Reducer,
     System,
     TermBasis,
     Terms,
@@ -16,8 +17,9 @@ from dorkdask.evaluation import (
     as_real,
     by_member,
     compile,
-    reduced,
 )
+from dorkdask.evaluation.native.batch import NativeKernel
+from dorkdask.evaluation.native.jit import NotCompiled
 from dorkdask.evaluation.splitting import pattern_of
 from tests.model.graphs import (
     MEMBERS,
@@ -28,6 +30,7 @@ from tests.model.graphs import (
     plainly,
     states,
 )
+from tests.native.targets import WIDTHS, use_width
 
 SHAPE, SIZE, TIME = (4, 6), 24, 0.7
 _random = np.random.default_rng(0)
@@ -157,8 +160,8 @@ def sampled(graph, timed, X):
 
     Z = as_real(X)
     modes, bases = as_complex(np.eye(len(Z)), SIZE), {n: full(n) for n in Terms(graph).nodes}
-    short = reduced(graph, modes, lambda B: as_real(B.astype(X.dtype)), bases, 0, [timed], WHOLE)
-    evaluate = compile([short.output]).bind(by_member(PARAMETERS))
+    short = Reducer(graph, modes, lambda B: as_real(B.astype(X.dtype)), bases, 0, [timed], WHOLE)
+    evaluate = compile([short.sampled.output]).bind(by_member(PARAMETERS))
     value = evaluate({"state": Z, "clock": np.ones((1, 1))})[0]
     return as_complex(np.broadcast_to(value, Z.shape), SIZE)
 
@@ -197,6 +200,37 @@ def test_every_evaluation_agrees_with_numpy(seed):
 @pytest.mark.parametrize("seed", range(80))
 def test_booleans_integers_and_nan_follow_numpys_rules(seed):
     check(seed, discrete=True)
+
+
+@np.errstate(all="ignore")
+def check_native(seed, discrete, monkeypatch):
+    """Five members fill one tile in part, or several of which the last is ragged."""
+    (source, rhs), dtype = program(seed, discrete), complex if seed % 5 == 3 else float
+    print(source)
+    X = states(SHAPE, dtype, seed)
+    graph, timed = ensemble(rhs, SHAPE, dtype).traced_rhs(np.dtype(dtype)).at(TIME)
+    with monkeypatch.context() as patch:
+        use_width(patch, *WIDTHS[seed % 4])
+        try:
+            kernel = NativeKernel([graph])
+        except NotCompiled:
+            assert "i * j" in source  # nothing bounds these integers
+            return
+        (value,) = kernel.bind(by_member(PARAMETERS))({"state": X, **timed})
+    assert_close(np.broadcast_to(value, X.shape), plainly(rhs, TIME, X, SHAPE))
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("seed", range(16))
+def test_native_code_agrees_with_numpy_at_every_width(seed, discrete, monkeypatch):
+    check_native(seed, discrete, monkeypatch)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("discrete", [False, True])
+def test_many_more_programs_in_native_code(discrete, monkeypatch):
+    for seed in range(16, 600):
+        check_native(seed, discrete, monkeypatch)
 
 
 @pytest.mark.slow

@@ -2,7 +2,6 @@
 
 import ctypes
 import math
-import platform
 from functools import cache
 
 import numpy as np
@@ -11,11 +10,10 @@ import scipy.special
 
 from dorkdask.evaluation.native import jit
 from dorkdask.evaluation.native.functions import FUNCTIONS
+from tests.native.targets import BASELINE, X86
 
 ULPS = 4
 COUNT = 4000
-BASELINE = jit.Target("x86-64", "", 2)
-X86 = pytest.mark.skipif(platform.machine() not in {"x86_64", "AMD64"}, reason="needs an x86 CPU")
 
 TINY, HUGE = np.finfo(float).tiny, np.finfo(float).max
 SPECIAL = [0, 5e-324, 1e-323, 2.5e-323, TINY, 0.5, 1 - 2**-53, 1, 1 + 2**-52, 1.5, 2, 3, 1074, 1075]

@@ -111,7 +111,7 @@ class Batch:
         header = tiles[:, self._header : self._header + 1 + len(words)].view(np.int64)
         header[:, 0, 0], header[:, 0, 1] = 8 * lanes * np.arange(len(tiles)), 8 * width
         header[:, 1:, 0] = words
-        rounds = int(WORK_BETWEEN_SIGNALS / (self.machine.cost * lanes * len(tiles))) + 1
+        rounds = int(WORK_BETWEEN_SIGNALS / (self.machine.cost * lanes * len(tiles) + 1)) + 1
         while self.machine.run(tiles, rounds):
             pass
         return results if members >= lanes else [block[:, :members].copy() for block in results]

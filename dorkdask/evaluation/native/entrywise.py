@@ -41,6 +41,8 @@ def _heaviside(x: Value, at_zero: Value) -> Value:
 
 
 def _raised(exponent: float, x: Value) -> Value:
+    if exponent % 1 and exponent != 0.5:  # as in pow, the signs of zero and infinity play no part
+        x = x.function.where(x.equals(-np.inf), np.inf, x + 0.0)
     if exponent < 0:
         return 1 / _raised(-exponent, x)
     if exponent % 1:
@@ -114,12 +116,17 @@ def number_in(node: Node) -> complex:
     return node.values[0].item() if isinstance(node, Constant) and node.size == 1 else np.nan
 
 
+def is_conversion(node: Apply) -> bool:
+    """Whether it only changes the type."""
+    return isinstance(node.function, Call) and node.function.func is converted
+
+
 def rule_for(node: Apply) -> tuple[Hashable, int] | None:
     """The key for `written`, and how many of the inputs it takes, if there is code for the node."""
     function, kinds, count = node.function, {s.dtype.kind for s in node.inputs}, len(node.inputs)
     if "c" in kinds or node.dtype.kind == "c":
         return None
-    if isinstance(function, Call) and function.func is converted:
+    if is_conversion(node):
         if node.dtype.kind == "b":
             return bool, 1
         return (np.positive, 1) if node.dtype.kind == "f" or kinds == {"b"} else None

@@ -15,7 +15,6 @@ from ...graph.nodes import (
     MEMBER,
     STATE,
     Apply,
-    Call,
     Combination,
     Constant,
     Input,
@@ -25,7 +24,8 @@ from ...graph.nodes import (
     ordered,
 )
 from ..sketch import as_complex, as_real
-from .entrywise import number_in, rule_for
+from .entrywise import is_conversion, number_in, rule_for
+from .integers import may_outgrow_a_double
 from .jit import NotCompiled
 
 REAL = np.dtype(float)
@@ -33,7 +33,6 @@ REAL = np.dtype(float)
 MOST_NODES = 1500
 """Compiling takes about a millisecond for each. A larger graph is left to NumPy."""
 
-_MAY_OVERFLOW = (np.multiply, np.power, np.left_shift, np.square)
 
 Parts = tuple[Node, ...]
 """A real node, or the real and the imaginary part of a complex one."""
@@ -112,6 +111,8 @@ def real_graph(outputs: Sequence[Node]) -> tuple[list[Node], list[Node]]:
     changing = [node for node in ordered(outputs) if node.varies not in (0, MEMBER)]
     if len(changing) > MOST_NODES:
         raise NotCompiled(f"it has {len(changing):,} operations, and {MOST_NODES:,} are compiled")
+    if may_outgrow_a_double(changing):
+        raise NotCompiled("it multiplies integers, which may outgrow a double")
     known, fixed = dict[Node, Parts](), list[Node]()
 
     def parts_of(node: Node) -> Parts:
@@ -168,8 +169,9 @@ def _mapped(node: Mapped, parts: Parts) -> Parts:
 
 
 def _apply(node: Apply, *inputs: Parts) -> Parts:
-    if node.dtype.kind in "iu" and node.dtype.itemsize == 8 and node.function in _MAY_OVERFLOW:
-        raise NotCompiled("it multiplies integers, which may outgrow a double")
+    if node.dtype == np.int64 and node.function in (np.add, np.subtract, np.multiply):
+        result = Entrywise(node.function, *(x for (x,) in inputs))
+        return (Entrywise(np.add, result, Constant(np.zeros(1))),)  # an integer's zero has no sign
     if (rule := rule_for(node)) is not None:
         return (Entrywise(rule[0], *(x for (x,) in inputs[: rule[1]])),)
     if (parts := _of_complex(node, inputs)) is not None:
@@ -208,7 +210,7 @@ def _of_complex(node: Apply, inputs: Sequence[Parts]) -> Parts | None:
     ):
         a, b = ((*parts, zero)[:2] for parts in inputs[1:])
         return tuple(Entrywise(np.where, first[0], *pair) for pair in zip(a, b, strict=True))
-    if isinstance(function, Call) and function.func is converted and len(first) == 1:
+    if is_conversion(node) and len(first) == 1:
         return first[0], summed(node.size)
     squared = function is np.power and number_in(node.inputs[1]) == 2 and len(first) == 2
     if function is np.square or squared:
