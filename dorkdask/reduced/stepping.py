@@ -1,6 +1,7 @@
 """A tile of followers goes through all the steps of a window in native code."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -9,19 +10,18 @@ from scipy.sparse import csr_array
 from ..algebra import Matrix
 from ..evaluation import Members, Sampled, as_real, compile
 from ..evaluation.native.jit import NotCompiled
-from ..evaluation.native.linear import Product, combine, copy, fill
+from ..evaluation.native.linear import Product, block_sums, combine, copy, fill
 from ..evaluation.native.machine import Nested, Operation, Tile
 from ..evaluation.native.real_graph import real_size
 from ..evaluation.native.sparse_lu import TooDense
 from ..graph.nodes import Constant, Node
-from ..integrators import LinearPart, Step
-from ..integrators.native.plan import FIRST_RESULT, Instruction, Kind, Plan, alone
+from ..integrators import IMEX, CrankNicolsonLeapfrog, LinearPart, Noisy, Step
+from ..integrators.native.plan import FIRST_RESULT, STATE, Instruction, Kind, Plan, alone
 from ..integrators.native.solves import LaneMatrix
 from ..integrators.native.step_list import StepList, increments_of, shared_tile
+from .eigenbasis import Eigenbasis, Unsuited
 from .terms import ReducedNoise, ReducedTerm
 from .tile_graph import TileGraph
-
-_EVALUATED = (Kind.DERIVATIVE, Kind.RHS)
 
 _MOST_INCREMENTS = 2**20
 """Of the noise, which are drawn before the steps."""
@@ -55,6 +55,15 @@ class _Stage(NamedTuple):
     target: int
 
 
+class _Sum(NamedTuple):
+    """Its operation for each length of a step. The model is evaluated at all but the last."""
+
+    operations: Sequence[Operation]
+    share: float | None
+    argument: int
+    target: int
+
+
 class _Term:
     def __init__(self, tile: Tile, term: ReducedTerm, inputs: dict[Hashable, int]) -> None:
         self._graphs = [TileGraph(tile, graph, inputs) for graph in term.graphs]
@@ -77,34 +86,96 @@ class _Term:
 
 
 class _Flow:
-    """The `SteppedFlow` of a reduced model. The row `worst` gets the square of the misfit."""
+    """What each `SteppedFlow` of a reduced model has. The row `worst` gets the misfit's square."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, rest: ReducedTerm, noise: ReducedTerm | None) -> None:
         self.tile = tile = shared_tile()
-        rank, noise = model.rank, model.noise
-        self.size, self.processes = rank, noise.processes if noise else 0
-        self.state, self.previous, self._point, self._sum = (tile.allocate(rank) for _ in range(4))
-        self.dt, self.worst, self.dW = (tile.allocate(rows) for rows in (1, 1, self.processes))
+        self.size, self.processes = model.rank, model.noise.processes if model.noise else 0
+        buffers = (tile.allocate(self.size) for _ in range(4))
+        self.state, self.previous, self._point, self._sum = buffers
+        self.worst, self.dW = tile.allocate(1), tile.allocate(self.processes)
+        self.outer = self.state, self.previous
         self.inputs: dict[Hashable, int] = {"state": self._point, "dW": self.dW}
-        rest = model.rest or ReducedTerm([Sampled(Constant(np.zeros(rank)), [], 0)], {})
         self.has_linear, self.uses_time = model.linear is not None, bool(rest.clocks)
         self._rest = _Term(tile, rest, self.inputs)
-        self._noise = _Term(tile, noise.term, self.inputs) if noise else None
-        self._steps, self._levels, self._linear = model.steps, model.levels, model.linear
+        self._noise = _Term(tile, noise, self.inputs) if noise else None
+        self._steps, self._levels = model.steps, model.levels
         self._checked = 0 if model.wary else len(model.steps) - 1
-        self.beginning: Sequence[Operation] = [fill(tile, self.worst, [0.0])]
-        self._plans: list[Plan] = []
-        self._pool: list[int] = []
-        self._stages: dict[int, tuple[list[_Stage], int]] = {}
-        self._products: dict[tuple[Kind, float, int], Product] = {}
-        self._made: dict[Hashable, list[Operation]] = {}
-        self._matrix: LaneMatrix | None = None
+
+    def turning(self, levels: int, inward: bool) -> list[Operation]:
+        return [fill(self.tile, self.worst, [0.0])] if inward else []
 
     def kick(self, place: int) -> tuple[list[Operation], int]:
         assert self._noise is not None
         graph, ops = self._noise.at(self._steps[place], 0.0)
         ops += graph.value(self.state, self._sum) + graph.check(self.state, self.worst)
         return ops, self._sum
+
+    def _slope(
+        self, place: int, share: float, argument: int, target: int, linear: np.ndarray | None = None
+    ) -> list[Operation]:
+        graph, ops = self._rest.at(self._steps[place], share)
+        ops += graph.value(argument, target, linear)
+        return ops + graph.check(argument, self.worst) if place >= self._checked else ops
+
+
+class _Folded(_Flow):
+    """For schemes that are implicit in the linear part, in its eigenvectors. Raises `Unsuited`."""
+
+    def __init__(self, model: Model, rest: ReducedTerm, noise: ReducedTerm | None) -> None:
+        assert model.linear is not None
+        self._basis = basis = Eigenbasis(model.linear)
+        super().__init__(model, basis.term(rest), basis.term(noise) if noise else None)
+        self.outer = self._point, self._sum
+        self._lengths = {dt: i for i, dt in enumerate(dict.fromkeys(s.dt for s in model.steps))}
+        self._stages: dict[Plan, list[_Sum]] = {}
+        self._slopes: list[int] = []
+
+    def turning(self, levels: int, inward: bool) -> list[Operation]:
+        # This also fills the last block of rows, in which no earlier tile's NaN may stay.
+        product = Product(self.tile, self._basis.inverse if inward else self._basis.vectors)
+        inner = self.state, self.previous
+        pairs = zip(*((inner, self.outer) if inward else (self.outer, inner)), strict=True)
+        ops = [product.on(target, [(source, self.size)]) for target, source in list(pairs)[:levels]]
+        return [*super().turning(levels, inward), *ops]
+
+    def _placed(self, plan: Plan) -> list[_Sum]:
+        shares = [one.share for one in plan.instructions if one.kind is Kind.RHS]
+        self._slopes += [self.tile.allocate(self.size) for _ in shares[len(self._slopes) :]]
+        buffers, stages = [self.state, self.previous, *self._slopes, 0], []
+        sums = self._basis.sums(plan, list(self._lengths), self.tile.block)
+        for i, (weights, share) in enumerate(zip(sums, [*shares, None], strict=True)):
+            used = np.flatnonzero(weights.any(axis=(0, 1, 3, 4)))
+            if used.tolist() == [STATE] and (weights[:, :, STATE] == np.eye(self.tile.block)).all():
+                argument, ops = self.state, []
+            else:
+                argument = self.state if share is None and self._levels == 1 else self._sum
+                ops = block_sums(
+                    self.tile, argument, [buffers[k] for k in used], weights[:, :, used]
+                )
+            stages.append(_Sum(ops, share, argument, buffers[FIRST_RESULT + i]))
+        return stages
+
+    def step(self, place: int, plan: Plan) -> tuple[list[Operation], int]:
+        if (stages := self._stages.get(plan)) is None:
+            stages = self._stages[plan] = self._placed(plan)
+        length, ops = self._lengths[self._steps[place].dt], list[Operation]()
+        for sums, share, argument, target in stages:
+            ops += sums[length : length + 1]
+            ops += () if share is None else self._slope(place, share, argument, target)
+        return ops, argument
+
+
+class _Staged(_Flow):
+    """For any built-in scheme."""
+
+    def __init__(self, model: Model, rest: ReducedTerm, noise: ReducedTerm | None) -> None:
+        super().__init__(model, rest, noise)
+        self.dt, self._linear, self._pool = self.tile.allocate(1), model.linear, list[int]()
+        self._stages: dict[Plan, tuple[list[_Stage], int]] = {}
+        self._products: dict[tuple[Kind, float, int], Product] = {}
+        self._made: dict[Hashable, list[Operation]] = {}
+        self._matrix: LaneMatrix | None = None
 
     def _placed(self, plan: Plan) -> tuple[list[_Stage], int]:
         """The stages, and the buffer of the result. Products read their argument where it is."""
@@ -138,19 +209,16 @@ class _Flow:
         return stages, buffers[plan.result]
 
     def step(self, place: int, plan: Plan) -> tuple[list[Operation], int]:
-        if id(plan) not in self._stages:
-            self._plans.append(plan)  # so that no other takes its id
-            self._stages[id(plan)] = self._placed(plan)
-        (stages, result), step, ops = self._stages[id(plan)], self._steps[place], list[Operation]()
+        if (placed := self._stages.get(plan)) is None:
+            placed = self._stages[plan] = self._placed(plan)
+        (stages, result), step, ops = placed, self._steps[place], list[Operation]()
+        if not place or step.dt != self._steps[place - 1].dt:
+            ops.append(fill(self.tile, self.dt, [step.dt]))
         for (kind, _, share, k), summing, argument, target in stages:
             ops += summing
-            if kind in _EVALUATED:
-                graph, clock = self._rest.at(step, share)
-                ops += clock
-                ops += graph.value(
-                    argument, target, self._linear if kind is Kind.DERIVATIVE else None
-                )
-                ops += graph.check(argument, self.worst) if place >= self._checked else ()
+            if kind in (Kind.DERIVATIVE, Kind.RHS):
+                linear = self._linear if kind is Kind.DERIVATIVE else None
+                ops += self._slope(place, share, argument, target, linear)
             elif kind is Kind.JACOBIAN:
                 graph, clock = self._rest.at(step, 0.0)
                 ops += clock + self._jacobian(graph, argument, share)
@@ -200,11 +268,25 @@ class _Flow:
         return self._made[key]
 
 
+def _flow(model: Model) -> _Folded | _Staged:
+    rest = model.rest or ReducedTerm([Sampled(Constant(np.zeros(model.rank)), [], 0)], {})
+    terms = rest, model.noise.term if model.noise else None
+    if model.linear is not None and all(map(_solves, model.steps)):
+        with suppress(Unsuited):
+            return _Folded(model, *terms)
+    return _Staged(model, *terms)
+
+
+def _solves(step: Step) -> bool:
+    scheme = step.integrator.integrator if isinstance(step.integrator, Noisy) else step.integrator
+    return type(scheme) in (IMEX, CrankNicolsonLeapfrog)
+
+
 class NativeSteps:
     """For `given` time levels before the first step. Threads may share it. Raises `NotCompiled`."""
 
     def __init__(self, model: Model, given: int) -> None:
-        self._steps, self._noise, flow = model.steps, model.noise, _Flow(model)
+        self._steps, self._noise, flow = model.steps, model.noise, _flow(model)
         listed = StepList(flow, model.steps, given, model.levels)
         fixed = [node for node in flow.inputs if isinstance(node, Node)]
         buffers = [(flow.inputs[node], real_size(node)) for node in fixed]

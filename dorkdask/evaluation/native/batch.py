@@ -10,7 +10,7 @@ from ..dense import Inputs, NumPyKernel
 from ..sketch import as_complex, as_real
 from .ir import INTEGER, Function, Value, Variable
 from .lowering import Lowered
-from .machine import Machine, Nested, Op, Operation, Tile, word
+from .machine import ZERO, Machine, Nested, Op, Operation, Tile, word
 from .real_graph import real_graph, real_size
 
 Buffer = tuple[int, int]
@@ -20,25 +20,21 @@ WORK_BETWEEN_SIGNALS = 3e8
 """Native code returns to Python after about so many instructions, which take some 20 ms."""
 
 
-def _transfer(f: Function, inward: bool) -> Value:
-    header, row, size = f.place(0), f.place(2), f.argument(3)
+def _transfer(f: Function) -> Value:
+    """One routine for both directions and for moving on, because each takes 3 ms to compile."""
+    header, row, size, inward = f.place(0), f.place(2), f.argument(3), f.argument(4).differs(0)
     column, width = f.load(header, INTEGER), f.load(header + 8, INTEGER)
     # The last tile overlaps the one before, so that none reaches past the block.
-    last = width - 8 * f.lanes
+    last, stride = width - 8 * f.lanes, f.constant(8 * f.lanes, INTEGER)
     block = f.load(f.place(1), INTEGER)
-    outside = Variable(block + f.where(column < last, column, last))
-    with f.when(block.differs(0)), f.loop(row, row + size, 8 * f.lanes, outside) as inside:
-        source, target = (outside.value, inside) if inward else (inside, outside.value)
-        f.store(f.load(source, wide=True), target)
-        outside.value = outside.value + width
-    return column
-
-
-def _move_on(f: Function) -> Value:
-    header = f.place(0)
-    column = f.load(header, INTEGER) + f.load(f.place(1), INTEGER)
-    f.store(column, header)
-    return (column < f.load(header + 8, INTEGER)).to(INTEGER)
+    outside = block + f.where(column < last, column, last)
+    source, target = (Variable(f.where(inward, *pair)) for pair in ((outside, row), (row, outside)))
+    steps = f.where(inward, width, stride), f.where(inward, stride, width)
+    with f.when(block.differs(0)), f.loop(0, size, 1, source, target):
+        f.store(f.load(source.value, wide=True), target.value)
+        source.value, target.value = source.value + steps[0], target.value + steps[1]
+    f.store(column := column + f.load(f.place(5), INTEGER), header)
+    return (column < width).to(INTEGER)
 
 
 class Tap(Nested):
@@ -68,16 +64,15 @@ class Batch:
 
         def moved(place: int, buffer: Buffer, cost: float = 4) -> Op:
             rows = tile.at(header), tile.at(header + 2 + place), tile.at(*buffer)
-            return Op(
-                (_transfer, place < len(inputs)), cost * buffer[1], *rows, buffer[1] * tile.stride
-            )
+            onward = tile.at(header + 1 if place == len(inputs) + len(outputs) - 1 else ZERO)
+            return Op((_transfer,), cost * buffer[1], *rows, buffer[1], place < len(inputs), onward)
 
+        assert outputs
         moves = [moved(*pair) for pair in enumerate([*inputs, *outputs])]
         inner = [
             moved(self._taps[op.key][0], op.buffer, 0) if isinstance(op, Tap) else op for op in ops
         ]
-        onward = Op((_move_on,), 0, tile.at(header), tile.at(header + 1))
-        self.machine = Machine(tile, [*moves[: len(inputs)], *inner, *moves[len(inputs) :], onward])
+        self.machine = Machine(tile, [*moves[: len(inputs)], *inner, *moves[len(inputs) :]])
 
     def __call__(
         self,

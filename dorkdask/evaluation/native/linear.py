@@ -52,19 +52,25 @@ def combine(
 def _dense(f: Function, block: int) -> None:
     target, size, start, end = f.place(0), *map(f.argument, (1, 2, 3))
     weights, stride = Variable(f.argument(4)), 8 * f.lanes
-    added, onward = Variable(f.place(5)), f.argument(6)
-    with f.loop(target, target + size, block * stride, weights, added) as here:
+    added, onward, base, shift = (
+        Variable(f.place(5)),
+        f.argument(6),
+        Variable(f.workspace),
+        f.argument(7),
+    )
+    with f.loop(target, target + size, block * stride, weights, added, base) as here:
         sums = []
         for _ in range(block):
             sums.append(Variable(f.load(added.value, wide=True)))
             added.value = added.value + onward
         with f.loop(start, end, 8, weights, *sums) as column:
-            x = _row(f, f.workspace, column)
+            x = _row(f, base.value, column)
             for k, total in enumerate(sums):
                 total.value = f.muladd(f.load(weights.value + 8 * k), x, total.value)
             weights.value = weights.value + 8 * block
         for k, total in enumerate(sums):
             f.store(total.value, here + k * stride)
+        base.value = base.value + shift
 
 
 def _places(tile: Tile, buffers: Sequence[tuple[int, int]]) -> np.ndarray:
@@ -76,8 +82,8 @@ class Product:
     """A real matrix, laid out for products."""
 
     def __init__(self, tile: Tile, matrix: np.ndarray) -> None:
-        self._tile, self._rows, count = tile, _whole_blocks(tile, len(matrix)), matrix.shape[1]
-        packed = np.zeros((self._rows, count))
+        self._tile, count = tile, matrix.shape[1]
+        packed = np.zeros((_whole_blocks(tile, len(matrix)), count))
         packed[: len(matrix)] = matrix
         self._packed = packed.reshape(-1, tile.block, count).transpose(0, 2, 1).copy()
 
@@ -86,12 +92,35 @@ class Product:
 
         None of the sources is in the `target`.
         """
-        tile, rows, stride = self._tile, self._rows, self._tile.stride
-        places = _places(tile, sources)
-        assert len(places) == self._packed.shape[1] > 0
-        arguments = tile.at(target, rows), rows * stride, places, word(places) + places.nbytes
-        start = (tile.at(ZERO), 0) if added is None else (tile.at(added, rows), stride)
-        return Op((_dense, tile.block), rows * (len(places) + 2), *arguments, self._packed, *start)
+        return _product(self._tile, target, self._packed, _places(self._tile, sources), added)
+
+
+def _product(
+    tile: Tile,
+    target: int,
+    packed: np.ndarray,
+    places: np.ndarray,
+    added: int | None,
+    shift: int = 0,
+) -> Op:
+    rows, stride = len(packed) * tile.block, tile.stride
+    assert packed.size == rows * len(places) > 0
+    arguments = tile.at(target, rows), rows * stride, places, word(places) + places.nbytes
+    start = (tile.at(ZERO), 0) if added is None else (tile.at(added, rows), stride)
+    return Op((_dense, tile.block), rows * (len(places) + 2), *arguments, packed, *start, shift)
+
+
+def block_sums(tile: Tile, target: int, sources: Sequence[int], weights: np.ndarray) -> list[Op]:
+    """``Σ A source``, where each A is block diagonal. The `target` may be one of the sources.
+
+    There is one operation for each of the `weights`, which have the axes block, source, column
+    within the block, and row within the block.
+    """
+    for first in sources:
+        tile.at(first, weights.shape[1] * tile.block)
+    places = _places(tile, [(first, tile.block) for first in sources])
+    shift = tile.block * tile.stride
+    return [_product(tile, target, A, places, None, shift) for A in np.ascontiguousarray(weights)]
 
 
 def _squares(f: Function) -> None:
@@ -109,18 +138,11 @@ def squares(tile: Tile, target: int, sources: Sequence[tuple[int, int]]) -> Op:
     return Op((_squares,), 2 * len(places), tile.at(target), places, word(places) + places.nbytes)
 
 
-def _fill(f: Function) -> None:
-    row = Variable(f.place(0))
-    with f.loop(f.argument(1), f.argument(2), 8, row) as at:
-        f.store(f.load(at).spread(), row.value)
-        row.value = row.value + 8 * f.lanes
-
-
 def fill(tile: Tile, target: int, numbers: Sequence[float] | np.ndarray) -> Op:
     """Give each row of a buffer one number."""
-    table = np.array(numbers, float)
-    assert len(table)
-    return Op((_fill,), len(table), tile.at(target, len(table)), table, word(table) + table.nbytes)
+    packed = np.zeros(_whole_blocks(tile, len(numbers)))
+    packed[: len(numbers)] = numbers
+    return _product(tile, target, packed.reshape(-1, tile.block), np.array([tile.at(ONE)]), None)
 
 
 def _sparse(f: Function) -> None:

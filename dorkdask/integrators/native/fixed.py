@@ -52,7 +52,7 @@ class _Flow:
             system, step.t, whole, tile, self._t, self.dt, bounds, self.sizes
         )
         self.dW = model.dW
-        self.beginning: Sequence[Operation] = ()
+        self.outer = self.state, self.previous
         self.setup = [fill(tile, self.dt, [step.dt]), fill(tile, bounds, step.bounds), *model.setup]
         shares = {one.share for one in plan.instructions if one.kind is Kind.SOLVE}
         self.solved = shares.pop() if len(shares) == 1 else None
@@ -71,6 +71,9 @@ class _Flow:
 
     def _at(self, place: int) -> list[Operation]:
         return [copy(self.tile, self._t, self.times + place, 1)] if self.timed else []
+
+    def turning(self, levels: int, inward: bool) -> list[Operation]:
+        return []
 
     def kick(self, place: int) -> tuple[list[Operation], int]:
         return [*self._at(place), *self._kick], self._kicked

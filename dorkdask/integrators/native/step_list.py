@@ -10,7 +10,7 @@ from ...evaluation import Members, increments
 from ...evaluation.native import jit
 from ...evaluation.native.batch import Batch, Buffer
 from ...evaluation.native.jit import NotCompiled
-from ...evaluation.native.linear import combine, copy, fill
+from ...evaluation.native.linear import combine, copy
 from ...evaluation.native.machine import BLOCK, Operation, Tile
 from ..control.steps import Step
 from ..flows.flow import Integrator
@@ -37,22 +37,24 @@ class SteppedFlow(Protocol):
 
     Attributes
     ----------
-    dt, state, previous, dW
-        The buffers of the step's length, the time levels, and the increments of the `processes`.
-    beginning
-        What comes before the first step of each tile.
+    state, previous, dW
+        The buffers of the time levels, and the increments of the `processes`.
+    outer
+        Those of the time levels before and after the steps.
     """
 
     tile: Tile
     size: int
-    dt: int
     state: int
     previous: int
     dW: int
     processes: int
     has_linear: bool
     uses_time: bool
-    beginning: Sequence[Operation]
+    outer: tuple[int, int]
+
+    def turning(self, levels: int, inward: bool) -> list[Operation]:
+        """What comes before the first step, or after the last."""
 
     def kick(self, place: int) -> tuple[list[Operation], int]:
         """The operations that give what the noise adds, and the buffer that it is then in."""
@@ -89,10 +91,10 @@ class StepList:
 
     def __init__(self, flow: SteppedFlow, steps: Sequence[Step], given: int, kept: int) -> None:
         tile, size, count = flow.tile, flow.size, flow.processes
-        levels = [(flow.state, size), (flow.previous, size)]
+        levels = [(first, size) for first in flow.outer]
         self._flow, self._given, self._kept = flow, levels[:given], levels[:kept]
         self._noise, self._ends = tile.allocate(len(steps) * count + BLOCK), list[int]()
-        self._ops: list[Operation] = [*flow.beginning]
+        self._ops, self._ending = flow.turning(given, True), flow.turning(kept, False)
         moves = dict[tuple[int, int], Operation]()
 
         def moved(target: int, source: int) -> list[Operation]:
@@ -104,7 +106,6 @@ class StepList:
             last = steps[place - 1]
             if place < 2 or step.dt != last.dt or step.integrator is not last.integrator:
                 plan = plan_for(step, flow, kept if place else given)
-                self._ops.append(fill(tile, flow.dt, [step.dt]))
             if isinstance(step.integrator, Noisy):
                 ops, kick = flow.kick(place)
                 self._ops += [copy(tile, flow.dW, self._noise + place * count, count), *ops]
@@ -125,7 +126,7 @@ class StepList:
         """
         count, processes = count or len(self._ends), self._flow.processes
         inputs = [*self._given, *[(self._noise, count * processes)] * bool(processes), *inputs]
-        ops = self._ops[: self._ends[count - 1]]
+        ops = self._ops[: self._ends[count - 1]] + self._ending
         return Batch(twin_of(self._flow.tile), inputs, ops, [*self._kept, *outputs])
 
 
