@@ -262,20 +262,13 @@ class Controller:
                 1 / plan.power,
             )
         )
-        moves = [(self._state, result)] + (
-            [(buffers[FIRST_RESULT], buffers[plan.carried])] if plan.carried else []
-        )
-        for move in moves:
-            at = (tile.at(buffer, self._size) for buffer in move)
-            ops.append(
-                Op(
-                    (_accept,),
-                    3 * self._size,
-                    *at,
-                    tile.at(lane + _ACCEPTED),
-                    self._size * tile.stride,
-                )
-            )
+        moves = [(self._state, result, self._size)]
+        if plan.carried:
+            moves.append((buffers[FIRST_RESULT], buffers[plan.carried], self._size))
+            moves += [(flow.marks[0], flow.marks[-1], 1)] if flow.marks else []
+        for target, source, size in moves:
+            at = tile.at(target, size), tile.at(source, size), tile.at(lane + _ACCEPTED)
+            ops.append(Op((_accept,), 3 * size, *at, size * tile.stride))
         self._parts = [(member, self._carried), (self._state, self._size)]
         self._fixed = (min(flow.fixed.values(), default=0), flow.fixed_rows)
         self._parts += [self._fixed] if flow.fixed else []
