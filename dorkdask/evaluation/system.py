@@ -20,6 +20,7 @@ from ..parameters.uniforms import RandomStream
 from .compiling import Kernel, compile
 from .dense import by_member, cost_of
 from .factors import OnFactors
+from .lazy import LazyOrBlockwise
 from .partition import WHOLE, Partition
 from .splitting import Found, Split, pattern_of
 
@@ -131,7 +132,6 @@ class System:
                 whole = scipy.sparse.csr_array(found + given[0]) if given else found
                 self.matrices = (Matrix(whole, whole.dtype),)
         self._for_one = isinstance(getattr(problem, "form", None), OneMember)
-        self._needs_graph = found is not None or self._for_one
         self.state = state = Input("state", problem.shape[0], np.result_type(dtype, float), STATE)
         self.rest = None if program is None else Term(program, found, state)
         self.noise = None if noise_program is None else Term(noise_program, None, state)
@@ -202,15 +202,24 @@ class System:
             return problem.rhs
         if self._takes_arrays:
             return problem.form.bound(problem.rhs, values, count)
-        lazy = self.on_factors(values)
+        lazy = self.lazily(values)
         assert lazy is not None
         return lambda t, X: lazy(t, LowRank(X, np.eye(count))) if np.isfinite(X).all() else X
 
     def on_factors(self, values: Values) -> Callable[[float, Operator], object] | None:
         """`rest` for a low-rank state."""
-        problem = self.problem
-        if self.rest is not None and self._needs_graph:
+        if self.rest is not None:
             return self.rest.on_factors(values)
+        problem, lazy = self.problem, self.lazily(values)
+        if lazy is None or not isinstance(problem, Ensemble) or not self._takes_arrays:
+            return lazy
+        assert problem.rhs is not None
+        bound = partial(problem.form.bound, problem.rhs)
+        return LazyOrBlockwise(lazy, bound, values, problem.rhs)
+
+    def lazily(self, values: Values) -> Callable[[float, Operator], object] | None:
+        """The user's own `rhs`, which builds a lazy expression of a low-rank state."""
+        problem = self.problem
         if (rhs := problem.rhs) is None or isinstance(problem, Problem):
             return rhs
         seen = problem.drawn.seen(values).items()

@@ -322,6 +322,12 @@ class Ensemble(Equation):
         With `only`, the function is called at that time and no other: as a plain number, unless
         it may be `symbolic`.
         """
+        tracer = self.tracer(dtype, processes)
+        tracer.needs_time = only is not None and not symbolic
+        return Program(tracer, self.t_span if only is None else (only, only), self.drawn)
+
+    def tracer(self, dtype: np.dtype, processes: int = 0) -> Tracer:
+        """What traces `rhs`, or with `processes` the noise."""
         state = Input("state", self.shape[0], dtype, STATE)
 
         def run(function: Callable[..., Operand], t: Operand) -> Node:
@@ -333,9 +339,7 @@ class Ensemble(Equation):
 
         function = self.noise if processes else self.rhs
         assert function is not None
-        tracer = Tracer(function, run, state.size)
-        tracer.needs_time = only is not None and not symbolic
-        return Program(tracer, self.t_span if only is None else (only, only), self.drawn)
+        return Tracer(function, run, state.size)
 
     def _repr_html_(self) -> str:
         def graph() -> Node:

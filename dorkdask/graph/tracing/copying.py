@@ -11,10 +11,11 @@ import contextlib
 import enum
 import functools
 import inspect
+import operator
 import types
 from collections.abc import Callable
 
-from .array import traced
+from .array import Traced, traced
 from .from_scipy import known
 from .libraries import Libraries
 from .rules import Operand
@@ -98,6 +99,20 @@ class _Copier:
                     for name in self.names & vars(module).keys():
                         self(vars(module)[name])
 
+    def contents(self) -> list[object]:
+        """All that the copies hold now."""
+        held: list[object] = []
+        for original, copy in self._copies.values():
+            if isinstance(copy, types.FunctionType) and self._is_own(original):
+                cells = (cell for cell in copy.__closure__ or () if cell != types.CellType())
+                held += [*copy.__globals__.values(), *(cell.cell_contents for cell in cells)]
+            if type(copy) in (list, dict):
+                held += copy.values() if isinstance(copy, dict) else copy  # type: ignore[arg-type]
+            elif copy is not original and not isinstance(copy, Traced | _Module):
+                held += getattr(copy, "__dict__", {}).values()
+            held.append(None)  # so that one that has grown does not pass for the same
+        return held
+
     def _is_own_module(self, module: types.ModuleType) -> bool:
         return (getattr(module, "__file__", None) or "<frozen") not in self._libraries
 
@@ -159,8 +174,25 @@ def copied(function: Callable[..., Operand], reach: Reach, points: int) -> Calla
     """The copy of a function, and of what it uses, for a state of so many points."""
     if reach is Reach.NOTHING:
         return function
-    largest = 100_000 + 10 * points if reach is Reach.ARRAYS else 0
+    largest = _largest(points) if reach is Reach.ARRAYS else 0
     return _Copier(Libraries(function), largest)(function)
+
+
+def keeps_state(
+    function: Callable[..., Operand], points: int, call: Callable[[Operand], object]
+) -> bool:
+    """Whether a `call` of the function's copy changes a variable, list, dict or object of it."""
+    copier = _Copier(Libraries(function), _largest(points))
+    copy = copier(function)
+    copier.enter_modules()
+    before = copier.contents()
+    call(copy)
+    # What was copied only during the call comes last.
+    return not all(map(operator.is_, before, copier.contents()))
+
+
+def _largest(points: int) -> int:
+    return 100_000 + 10 * points
 
 
 def tests_types(function: Callable[..., Operand]) -> bool:

@@ -2,7 +2,8 @@
 
 import itertools
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,7 +15,7 @@ from ...errors import DorkError
 from ..nodes import TIME, Apply, Input, Node, same
 from ..tables import Table
 from .array import Traced
-from .copying import Reach, copied, tests_types
+from .copying import Reach, copied, keeps_state, tests_types
 from .fourier import Backend
 from .libraries import Libraries, is_ours, origin_of
 from .operators import as_python
@@ -67,13 +68,10 @@ class Tracer:
         """Raises `NotTraced`. Afterwards `needs_time` may have become true."""
         ways, failure = self._ways, None
         for needs_time, reach in ways[ways.index((self.needs_time, self._reach)) :]:
-            tape = Tape(t, 30_000_000 + 150 * self._points, script=[] if reach else None)
-            tape.made = self._made
-            token = current.set(tape)
+            tape = self._tape(t, reach)
             try:
-                clock = Traced.of(Input("t", 1, np.dtype(float), TIME), ())
-                time = Time(t) if needs_time else as_python(clock)
-                with scipy.fft.set_backend(Backend), np.errstate(all="ignore"):
+                with _recording(tape):
+                    time = Time(t) if needs_time else _clock()
                     output = _every_branch(partial(self._call, reach, time), tape)
                 if tape.refusal and _was_caught(tape.refusal, self._function):
                     raise tape.refusal
@@ -89,13 +87,42 @@ class Tracer:
             else:
                 self.needs_time, self._reach = needs_time, reach
                 return Trace(output, tape.guards, tape.jumps)
-            finally:
-                current.reset(token)
         assert failure is not None
         raise failure
 
+    def is_formula(self, t: float) -> bool:
+        """Whether the function neither branches on the time, nor reads it, nor keeps anything.
+
+        Any other may count on being called for one time after another. Only a copy is called.
+        """
+        tape = self._tape(t, Reach.ARRAYS)
+        try:
+            with _recording(tape):
+                kept = keeps_state(self._function, self._points, lambda f: self._run(f, _clock()))
+        except Exception:
+            return False
+        return not (kept or tape.guards)
+
+    def _tape(self, t: float, reach: Reach) -> Tape:
+        room = 30_000_000 + 150 * self._points
+        return Tape(t, room, script=[] if reach else None, made=self._made)
+
     def _call(self, reach: Reach, time: Operand) -> Node:
         return self._run(copied(self._function, reach, self._points), time)
+
+
+@contextmanager
+def _recording(tape: Tape) -> Iterator[None]:
+    token = current.set(tape)
+    try:
+        with scipy.fft.set_backend(Backend), np.errstate(all="ignore"):
+            yield
+    finally:
+        current.reset(token)
+
+
+def _clock() -> Traced:
+    return as_python(Traced.of(Input("t", 1, np.dtype(float), TIME), ()))
 
 
 def _every_branch(call: Callable[[], Node], tape: Tape) -> Node:

@@ -87,9 +87,13 @@ def planned(request: Request, stored: bool, checkpoint_every: float, untraced: s
         model = TracedModel(problem, trial.dtype, trial.takes_arrays, trial.processes)
         against_pilots = _against_pilots(request)
         needs_graph = request.for_one or schedule.automatic or against_pilots is None
+        # What sampling loses depends on how the terms are grouped, so they stay as written.
+        as_written = request.nonlinear == "sampled" and trial.made_up is not None
         if untraced:
             model = model.untraced(untraced)
-        elif isinstance(problem, Ensemble) and needs_graph:
+        elif isinstance(problem, Ensemble) and (
+            needs_graph or (not as_written and model.is_formula(soon))
+        ):
             model = model.with_graph(trial, _horizon(request))
         prints = fingerprint(model, trial) if stored else {}
         route, notes = _route(request, model, against_pilots)

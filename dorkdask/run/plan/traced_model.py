@@ -5,8 +5,10 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ...caching import cached_property
+from ...errors import warn
 from ...evaluation import Kernel, System, by_member, compile
 from ...graph.nodes import Node
+from ...graph.tracing import origin_of
 from ...integrators import Dynamics
 from ...model import Ensemble, NotTraced, Problem, Program, Values
 from ...model.forms import OneMember
@@ -62,17 +64,32 @@ class TracedModel:
         """The same model, run through the user's own functions for this reason."""
         return replace(self, traced=False, horizon=None, obstacle=reason)
 
+    def is_formula(self, t: float) -> bool:
+        """Whether the functions cannot mind at which times, and how often, they are called.
+
+        With a fixed step, a function of all members has always been called once for each stage.
+        """
+        problem, dtype = self.problem, np.result_type(self.dtype, float)
+        assert isinstance(problem, Ensemble)
+        kinds = [0] * (problem.rhs is not None) + [self.processes] * bool(self.processes)
+        return all(problem.tracer(dtype, processes).is_formula(t) for processes in kinds)
+
     def with_graph(self, trial: Trial, horizon: float | None) -> "TracedModel":
         """The same, traced if that can be done and the graph agrees with the user's function."""
         model = replace(self, traced=True, horizon=horizon)
         if not trial.states:
-            return self.untraced("rhs fails in this process")
+            where = origin_of(self.problem.rhs)
+            return self.untraced(f"{where}: rhs fails in this process; make it run here too")
         try:
             for comparison in model.comparisons():
                 for t, X in trial.states:
                     comparison.check(t, trial.members, X)
                 comparison.check_throughout(trial)
-        except (NotTraced, TraceMismatch) as obstacle:
+        except TraceMismatch as mismatch:
+            if not isinstance(getattr(self.problem, "form", None), OneMember):
+                warn(f"the function itself is run, and not its trace. In {mismatch}")
+            return self.untraced(str(mismatch))
+        except NotTraced as obstacle:
             return self.untraced(str(obstacle))
         return model
 

@@ -186,7 +186,7 @@ def _made_up(
     try:
         if not low_rank:
             return dense_value(system.on_blocks(values, len(members)), t, U @ Z.T)[:, columns]
-        F = evaluated(system.on_factors(values), t, LowRank(U, Z))
+        F = evaluated(system.lazily(values), t, LowRank(U, Z))
         return tall.keep(F.entries(EVERY, columns)).astype(floating(F.dtype))
     except Exception as error:
         if isinstance(error, DorkError) and isinstance(problem, Problem):
