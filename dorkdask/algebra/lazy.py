@@ -8,31 +8,22 @@ from __future__ import annotations
 
 import operator
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextvars import ContextVar
-from typing import Any, NoReturn, Protocol, TypeVar
+from typing import NoReturn, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from . import advice
+from .dispatch import Rule, RuleTable
 
-Rule = Callable[..., Any]
-R = TypeVar("R", bound=Rule)
 L = TypeVar("L", bound="Lazy")
 
-RULES: dict[object, Rule] = {}
-"""The rule for each function. That of `np.ufunc` serves all ufuncs, and that of None the rest."""
+RULES = RuleTable()
+"""The rule of `np.ufunc` serves all ufuncs, and that of None every function that has none."""
 
-
-def rule(*functions: object) -> Callable[[R], R]:
-    """Make the decorated function the rule for these."""
-
-    def register(implementation: R) -> R:
-        RULES.update(dict.fromkeys(functions, implementation))
-        return implementation
-
-    return register
+rule = RULES.rule
 
 
 class Changes(Protocol):

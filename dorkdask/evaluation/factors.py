@@ -18,6 +18,7 @@ from ..algebra import (
     product_of,
 )
 from ..graph.nodes import MEMBER, Apply, Combination, Input, Mapped, Node, Weight, ordered
+from ..graph.walking import Rules, walk
 from ..tall import Axis, dense
 from .compiling import compile
 from .dense import Inputs
@@ -38,42 +39,31 @@ class OnFactors:
 
     def __init__(self, output: Node, parameters: Inputs) -> None:
         self._output, order = output, ordered([output])
-        self._lazy = [node for node in order if not _is_plain(node)]
-        needed = [*(source for node in self._lazy for source in node.inputs), output]
+        lazy = [node for node in order if not _is_plain(node)]
+        needed = [*(source for node in lazy for source in node.inputs), output]
         self._plain = [node for node in dict.fromkeys(needed) if _is_plain(node)]
         self._arrays = compile(self._plain).bind(parameters)
         self._matrices = {
             id(weight): as_operator(weight)
-            for node in self._lazy
+            for node in lazy
             for weight in getattr(node, "weights", ())
             if np.ndim(weight)
         }
 
     def __call__(self, X: Operator, inputs: Mapping[Hashable, np.ndarray]) -> Operator:
-        known: dict[Node, Operator | np.ndarray] = {}
-        known |= zip(self._plain, self._arrays(inputs), strict=True)
-        for node in self._lazy:
-            rows = X.rows if node.size == X.rows.size else Axis(node.size)
-            values = [known[source] for source in node.inputs]
-            if isinstance(node, Input):
-                known[node] = X
-            elif isinstance(node, Apply):
-                operands = [
-                    _typed(_operand(value, rows, X.columns), source.dtype)
-                    for value, source in zip(values, node.inputs, strict=True)
-                ]
-                if not any(isinstance(operand, Operator) for operand in operands):
-                    operands[0] = broadcast(operands[0], rows, X.columns)
-                ufunc = isinstance(node.function, np.ufunc)
-                known[node] = (
-                    node.function(*operands) if ufunc else map_entries(node.function, *operands)
-                )
-            elif isinstance(node, Combination):
-                known[node] = self._combination(node, values, rows, X.columns)
-            else:
-                assert isinstance(node, Mapped)
-                known[node] = _mapped(node, _lifted(values[0], X.columns), rows)
-        return _lifted(known[self._output], X.columns)
+        def rows(node: Node) -> Axis:
+            return X.rows if node.size == X.rows.size else Axis(node.size)
+
+        rules: Rules[Operator | np.ndarray] = {
+            Input: lambda node, _: X,
+            Apply: lambda node, values: _applied(node, values, rows(node), X.columns),
+            Combination: lambda node, values: self._combination(
+                node, values, rows(node), X.columns
+            ),
+            Mapped: lambda node, values: _mapped(node, _lifted(values[0], X.columns), rows(node)),
+        }
+        plain = dict(zip(self._plain, self._arrays(inputs), strict=True))
+        return _lifted(walk([self._output], rules, plain)[0], X.columns)
 
     def _combination(
         self, node: Combination, values: list[Operator | np.ndarray], rows: Axis, columns: Axis
@@ -91,6 +81,20 @@ class OnFactors:
         elif node.offset is not None:
             terms.append((Outer(node.offset, None, rows, columns), 1))
         return combination(terms)
+
+
+def _applied(
+    node: Apply, values: list[Operator | np.ndarray], rows: Axis, columns: Axis
+) -> Operator:
+    operands = [
+        _typed(_operand(value, rows, columns), source.dtype)
+        for value, source in zip(values, node.inputs, strict=True)
+    ]
+    if not any(isinstance(operand, Operator) for operand in operands):
+        operands[0] = broadcast(operands[0], rows, columns)
+    if isinstance(node.function, np.ufunc):
+        return node.function(*operands)
+    return map_entries(node.function, *operands)
 
 
 def _times(weight: Weight, value: np.ndarray) -> np.ndarray:

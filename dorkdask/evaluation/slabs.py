@@ -5,7 +5,6 @@ A sparse weight becomes its own rows times the worker's own entries, plus the sa
 right, and slabs of the grid make it small. For any other map, each worker gets whole columns.
 """
 
-import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -15,7 +14,18 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..graph.maps import LinearMap
-from ..graph.nodes import Combination, Constant, Input, Mapped, Node, Weight, ordered
+from ..graph.nodes import (
+    Apply,
+    Combination,
+    Constant,
+    Input,
+    Mapped,
+    Node,
+    Weight,
+    ordered,
+    rewired,
+)
+from ..graph.walking import Rules, walk
 from ..model import Layout
 from ..tall import Group, Rows
 from ..tall.slab import Halo, Slab, columns, entries_of
@@ -127,38 +137,45 @@ class Slabs(Partition):
         return product
 
     def local(self, outputs: Sequence[Node]) -> Sequence[Node]:
-        order = ordered(outputs)
-        halos, crossing = self._halos(order)
-        local: dict[Node, Node] = {}
-        fetched: dict[Node, Node] = {}
-        for node in order:
-            if not isinstance(node, Combination):
-                local[node] = self._localised(node, [local[source] for source in node.inputs])
-                continue
-            target, terms = self.rows(node.size), list[tuple[Weight, Node]]()
-            for weight, source in zip(node.weights, node.inputs, strict=True):
-                held, own = self.rows(source.size), local[source]
-                if not isinstance(weight, np.ndarray | csr_array):
-                    terms.append((weight, own))
-                elif not isinstance(held, Slab):
-                    terms.append((target.own(weight), own))
-                elif isinstance(weight, np.ndarray) or not isinstance(target, Slab):
-                    product = _Local(partial(self.times, weight), target.size)
-                    terms.append(
-                        (1.0, Mapped(product, own, np.result_type(weight.dtype, own.dtype)))
-                    )
-                elif id(weight) not in crossing:
-                    terms.append((held.own_columns(target.own(weight)), own))
-                else:
-                    halo = halos[source]
-                    if source not in fetched:
-                        fetched[source] = Mapped(_Local(halo, len(halo.indices)), own, own.dtype)
-                    near, far = _cut(weight, target, held, halo)
-                    terms += [(near, own), (far, fetched[source])]
-            offset = node.offset
-            offset = target.own(offset) if offset is not None and offset.size > 1 else offset
-            local[node] = Combination(*zip(*terms, strict=True), offset, target.size)  # type: ignore[call-arg]
-        return [local[node] for node in outputs]
+        rules: Rules[Node] = {
+            Input: self._input,
+            Constant: lambda node, _: Constant(self.rows(node.size).own(node.values)),
+            Combination: partial(self._combination, *self._halos(ordered(outputs)), {}),
+            Mapped: self._mapped,
+            Apply: lambda node, inputs: rewired(node, inputs, self.rows(node.size).size),
+        }
+        return walk(outputs, rules)
+
+    def _combination(
+        self,
+        halos: dict[Node, Halo],
+        crossing: set[int],
+        fetched: dict[Node, Node],
+        node: Combination,
+        inputs: list[Node],
+    ) -> Node:
+        """A halo is `fetched` once, however many sums read it."""
+        target, terms = self.rows(node.size), list[tuple[Weight, Node]]()
+        for weight, source, own in zip(node.weights, node.inputs, inputs, strict=True):
+            held = self.rows(source.size)
+            if not isinstance(weight, np.ndarray | csr_array):
+                terms.append((weight, own))
+            elif not isinstance(held, Slab):
+                terms.append((target.own(weight), own))
+            elif isinstance(weight, np.ndarray) or not isinstance(target, Slab):
+                product = _Local(partial(self.times, weight), target.size)
+                terms.append((1.0, Mapped(product, own, np.result_type(weight.dtype, own.dtype))))
+            elif id(weight) not in crossing:
+                terms.append((held.own_columns(target.own(weight)), own))
+            else:
+                halo = halos[source]
+                if source not in fetched:
+                    fetched[source] = Mapped(_Local(halo, len(halo.indices)), own, own.dtype)
+                near, far = _cut(weight, target, held, halo)
+                terms += [(near, own), (far, fetched[source])]
+        offset = node.offset
+        offset = target.own(offset) if offset is not None and offset.size > 1 else offset
+        return Combination(*zip(*terms, strict=True), offset, target.size)  # type: ignore[call-arg]
 
     def _halos(self, order: Sequence[Node]) -> tuple[dict[Node, Halo], set[int]]:
         """One for each node that some worker needs others' rows of, and the weights that do."""
@@ -183,20 +200,15 @@ class Slabs(Partition):
             halos[source] = Halo(held, *map(np.concatenate, zip(*pairs, strict=True)))
         return halos, crossing
 
-    def _localised(self, node: Node, inputs: list[Node]) -> Node:
+    def _input(self, node: Input, _: list[Node]) -> Node:
         held = self.rows(node.size)
-        if isinstance(node, Constant):
-            return Constant(held.own(node.values))
-        if isinstance(node, Input):
-            if node.name == "state" or not isinstance(held, Slab):
-                return Input(node.name, held.size, node.dtype, node.varies)
-            return Mapped(_Local(held.own, held.size), node, node.dtype)
-        if isinstance(node, Mapped):
-            mapped = partial(self.mapped, node.map, (node.size, node.inputs[0].size))
-            return Mapped(_Local(mapped, held.size), inputs[0], node.dtype)
-        twin = copy.copy(node)
-        Node.__init__(twin, held.size, node.dtype, inputs)
-        return twin
+        if node.name == "state" or not isinstance(held, Slab):
+            return Input(node.name, held.size, node.dtype, node.varies)
+        return Mapped(_Local(held.own, held.size), node, node.dtype)
+
+    def _mapped(self, node: Mapped, inputs: list[Node]) -> Node:
+        mapped = partial(self.mapped, node.map, (node.size, node.inputs[0].size))
+        return Mapped(_Local(mapped, self.rows(node.size).size), inputs[0], node.dtype)
 
 
 def _crossings(A: csr_array, target: Slab, source: Slab) -> tuple[np.ndarray, np.ndarray]:

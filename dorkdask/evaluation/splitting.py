@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.fft
@@ -11,7 +12,8 @@ import scipy.sparse
 from ..algebra import BlockOperator
 from ..graph.affine import Affine, Builder, as_matrix
 from ..graph.maps import LinearMap
-from ..graph.nodes import Apply, Combination, Input, Mapped, Node, ordered
+from ..graph.nodes import Combination, Input, Mapped, Node, ordered
+from ..graph.walking import Rules, walk
 from ..model import Layout
 from .compiling import compile
 
@@ -72,35 +74,45 @@ class _Applied(LinearMap):
         return self.operator.act(X, False)
 
 
+class _Parts(NamedTuple):
+    linear: Affine
+    rest: Affine
+
+
+def _nothing(node: Node) -> Affine:
+    return Affine.constant(np.zeros(1), node.size)
+
+
 class Split:
     """A graph as a linear part and a rest."""
 
     def __init__(self, output: Node) -> None:
         self._builder, order = Builder(), ordered([output])
         self._state = next((n for n in order if isinstance(n, Input) and n.name == "state"), None)
-        parts: dict[Node, tuple[Affine, Affine]] = {}
-        for node in order:
-            nothing = Affine.constant(np.zeros(1), node.size)
-            if node is self._state:
-                parts[node] = Affine.of(node), nothing
-            elif isinstance(node, Apply) or not any(parts[s][0].terms for s in node.inputs):
-                parts[node] = nothing, Affine.of(node)
-            else:
-                linear, rest = (
-                    self._side(node, [parts[s][i] for s in node.inputs]) for i in (0, 1)
-                )
-                offset = getattr(node, "offset", None)
-                parts[node] = linear, rest if offset is None else rest + Affine(0, {}, offset)
-        self._linear, self._rest = parts[output]
+        rules: Rules[_Parts] = {
+            Combination: partial(self._through, self._combined),
+            Mapped: partial(self._through, self._mapped),
+            Node: lambda node, _: _Parts(_nothing(node), Affine.of(node)),
+        }
+        state = self._state
+        known = {} if state is None else {state: _Parts(Affine.of(state), _nothing(state))}
+        self._linear, self._rest = walk([output], rules, known)[0]
 
-    def _side(self, node: Node, inputs: list[Affine]) -> Affine:
-        total = Affine.constant(np.zeros(1), node.size)
-        if isinstance(node, Mapped):
-            if not (inputs[0].terms or inputs[0].offset.any()):
-                return total
-            source = self._builder.whole(inputs[0])
-            return Affine.of(self._builder.mapped(node.map, source, node.dtype))
-        assert isinstance(node, Combination)
+    def _through(self, act: Callable[..., Affine], node: Node, inputs: list[_Parts]) -> _Parts:
+        """A linear node acts on each part by itself."""
+        if not any(parts.linear.terms for parts in inputs):
+            return _Parts(_nothing(node), Affine.of(node))
+        linear, rest = (act(node, sides) for sides in zip(*inputs, strict=True))
+        offset = getattr(node, "offset", None)
+        return _Parts(linear, rest if offset is None else rest + Affine(0, {}, offset))
+
+    def _mapped(self, node: Mapped, inputs: Sequence[Affine]) -> Affine:
+        if not (inputs[0].terms or inputs[0].offset.any()):
+            return _nothing(node)
+        return Affine.of(self._builder.mapped(node.map, self._builder.whole(inputs[0]), node.dtype))
+
+    def _combined(self, node: Combination, inputs: Sequence[Affine]) -> Affine:
+        total = _nothing(node)
         for weight, a in zip(node.weights, inputs, strict=True):
             total += self._builder.through(weight, a) if np.ndim(weight) else a.scaled(weight)  # type: ignore[arg-type]
         return total

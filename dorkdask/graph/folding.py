@@ -4,7 +4,6 @@ Chains of slices, shifts and sums become one sparse matrix, repeated terms are s
 are computed, and the body of a Python loop over points becomes one operation on arrays.
 """
 
-import copy
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 
@@ -27,12 +26,16 @@ from .nodes import (
     gather,
     joined,
     ordered,
+    rewired,
 )
 from .probing import matrix_of
 from .walking import Rules, walk
 
 _LOOP = 8
 """How many operations of one form are taken for a loop."""
+
+_LARGEST_COUNT = 2**13
+"""The product of two such numbers, summed over any grid, is still exact in double precision."""
 
 
 def fold(output: Node, replaced: Mapping[Node, Node]) -> Node:
@@ -69,13 +72,26 @@ def _applied(
         )
         return Affine.constant(np.ravel(node.function(*typed)), node.size)
     free = node.dtype.kind in "fc" and exactness.allows_rearranging(node, inputs)
-    if free and (linear := _linear(builder, node, inputs)) is not None:
+    if (free or _only_counts(node, inputs)) and (
+        linear := _linear(builder, node, inputs)
+    ) is not None:
         return linear
     nodes = [builder.node(a, source.dtype) for a, source in zip(inputs, node.inputs, strict=True)]
     function = node.function
     if isinstance(function, PythonExtreme):
         function, nodes = _extreme(builder, function, nodes, node.dtype)
     return _spread(builder, Affine.of(builder.apply(function, nodes, node.dtype)), node.size)
+
+
+def _only_counts(node: Apply, inputs: Sequence[Affine]) -> bool:
+    """Whether it adds up booleans with small whole weights, which floating point does exactly."""
+    scales = node.function is np.multiply and not all(a.terms for a in inputs)
+    if node.dtype != np.int64 or not (scales or node.function in (np.add, np.subtract)):
+        return False
+    terms = [term for a in inputs for term in a.terms.items()]
+    numbers = [*(weight for _, weight in terms), *(a.offset for a in inputs)]
+    small = all(np.max(abs(values)) < _LARGEST_COUNT for values in numbers if np.size(values))
+    return small and all(source.dtype.kind == "b" for source, _ in terms)
 
 
 def _extreme(
@@ -219,6 +235,4 @@ def _rebuilt(node: Node, inputs: list[Node]) -> Node:
         return node
     if isinstance(node, Gather):
         return _picked(joined(inputs), node.index, node.dtype)
-    twin = copy.copy(node)
-    Node.__init__(twin, node.size, node.dtype, inputs)
-    return twin
+    return rewired(node, inputs, node.size)

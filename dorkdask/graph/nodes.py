@@ -4,6 +4,7 @@ Each node stands for a flat vector of one member. Whoever evaluates the graph ad
 a second axis. A node of size 1 broadcasts in an entrywise function.
 """
 
+import copy
 import hashlib
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import TypeAlias
@@ -155,6 +156,13 @@ def ordered(outputs: Iterable[Node], given: Iterable[Node] = ()) -> list[Node]:
             stack.append((node, True))
             stack.extend((source, False) for source in reversed(node.inputs))
     return order
+
+
+def rewired(node: Node, inputs: Sequence[Node], size: int) -> Node:
+    """The same operation on other inputs."""
+    twin = copy.copy(node)
+    Node.__init__(twin, size, node.dtype, inputs)
+    return twin
 
 
 def gather(sources: Sequence[Node], index: np.ndarray, dtype: np.dtype) -> Node:

@@ -58,6 +58,7 @@ def test_a_product_of_booleans_says_whether_any_is_true(route):
         lambda u, p: np.einsum("i,i,i->", u > 0, u > 0, u) + np.einsum("i->", u > 0),
         lambda u, p: np.add.reduce(3 * u, dtype=int) + np.cumprod(3 * u + 4, dtype=int),
         lambda u, p: np.count_nonzero(u > 0) & 1,
+        lambda u, p: (2 * np.sum(u > 0) - 3 * (u > 0.5) + 1) // 2 * 2**40 * 2**22,
         lambda u, p: np.prod(u > -2) + np.prod(u > -2),
         lambda u, p: np.linalg.norm((100 * u).astype(np.int8)),
         lambda u, p: np.piecewise((3 * u).astype(int), [u > 0], [1.5, lambda i: i / 2]),

@@ -15,8 +15,9 @@ from numpy.typing import ArrayLike, DTypeLike
 from ...errors import DorkValueError
 from .. import advice
 from ..arithmetic import cast
+from ..dispatch import at, gradient_matrix, gradient_spacings, on_middle_axis
 from ..factored import floating
-from .shapes import Axes, at, concatenate, picked
+from .shapes import Axes, concatenate, picked
 from .sides import Map, check_whole, mapped
 from .view import Array, Value, View, array, formed_first, shape_of, view
 
@@ -42,8 +43,7 @@ def _result(
 
 def by_matrix(A: View, axis: int, M: scipy.sparse.sparray) -> Array:
     """`A` with a sparse matrix applied along `axis`."""
-    before, after = (scipy.sparse.eye_array(n, dtype=M.dtype) for n in _around(A, axis))
-    whole = scipy.sparse.kron(scipy.sparse.kron(before, M, "csr"), after, "csr")
+    whole = on_middle_axis(scipy.sparse.csr_array(M), *_around(A, axis))
     return _result(A, axis, whole, M.shape[0], floating(A.dtype))
 
 
@@ -93,19 +93,10 @@ def _gradient(
     f: View, *spacings: float | np.ndarray, axis: Axes | None = None, edge_order: Literal[1, 2] = 1
 ) -> Array | tuple[Array, ...]:
     axes = range(f.ndim) if axis is None else normalize_axis_tuple(axis, f.ndim)
-    if not spacings or (len(spacings) == 1 and not np.ndim(spacings[0])):
-        spacings = (spacings or (1.0,)) * len(axes)
-    if len(spacings) != len(axes):
-        raise DorkValueError(f"gradient got {len(spacings)} spacings for {len(axes)} axes")
-    slopes = []
-    for along, spacing in zip(axes, spacings, strict=True):
-        # Each row has at most three neighbouring entries, so three combs reveal them all.
-        size = f.shape[along]
-        rows = np.arange(size)[:, None]
-        combs = np.gradient(1.0 * (rows % 3 == range(3)), spacing, axis=0, edge_order=edge_order)
-        columns = np.clip(rows - 1, 0, max(size - 3, 0)) + np.arange(min(size, 3))
-        entries = combs[rows, columns % 3].ravel(), (rows.repeat(columns.shape[1]), columns.ravel())
-        slopes.append(by_matrix(f, along, scipy.sparse.csr_array(entries, shape=(size, size))))
+    slopes = [
+        by_matrix(f, along, gradient_matrix(f.shape[along], spacing, edge_order))
+        for along, spacing in gradient_spacings(spacings, axes)
+    ]
     return slopes[0] if len(slopes) == 1 else tuple(slopes)
 
 

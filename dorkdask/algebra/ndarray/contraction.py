@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,12 +12,13 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from numpy.typing import DTypeLike
 
 from ...errors import DorkValueError
-from .. import advice, arithmetic
+from .. import advice
+from ..dispatch import arithmetic, at, einsum_labels, lined
 from ..factored import floating
 from ..lazy import Lazy, rule
 from ..operands import as_operator
 from ..operator import Operator
-from .shapes import Axes, at
+from .shapes import Axes
 from .sides import Map, check_whole, mapped, settled
 from .view import (
     Array,
@@ -156,35 +156,8 @@ def _einsum_on(
 
 @formed_first(np.einsum)
 def _einsum(*arguments: Any, optimize: object = False) -> Array:
-    terms: list[list[object]]
-    if isinstance(arguments[0], str):
-        inputs, arrow, result = arguments[0].replace(" ", "").replace("...", ".").partition("->")
-        terms = [[... if c == "." else c for c in term] for term in (*inputs.split(","), result)]
-        arrays, terms, wanted = arguments[1:], terms[:-1], terms[-1] if arrow else None
-    else:
-        terms = [list(term) for term in arguments[1::2]]
-        arrays, wanted = arguments[: 2 * len(terms) : 2], (None, arguments[-1])[len(arguments) % 2]
-    given, arrays = set(map(id, arrays)), tuple(map(_operand, arrays))
-    # NumPy itself checks the subscripts, on arrays that have one entry.
-    single = iter(np.ones((1,) * A.ndim) for A in arrays)
-    np.einsum(*(next(single) if id(A) in given else A for A in arguments))
-
-    counts = Counter(name for term in terms for name in term if name is not ...)
-    names = sorted(counts)  # type: ignore[type-var]
-    unnamed = max(
-        (A.ndim - len(t) + 1 for A, t in zip(arrays, terms, strict=True) if ... in t), default=0
-    )
-
-    def labels(term: Sequence[object], hidden: int) -> Labels:
-        spread = list(range(unnamed - hidden, unnamed))
-        return [i for n in term for i in (spread if n is ... else [unnamed + names.index(n)])]
-
-    if wanted is None:
-        wanted = [..., *(name for name in names if counts[name] == 1)]
-    factors = [
-        Factor(A, labels(t, A.ndim - len(t) + 1)) for A, t in zip(arrays, terms, strict=True)
-    ]
-    return contract(factors, labels(wanted, unnamed))
+    labelled, output = einsum_labels(arguments, _operand)
+    return contract([Factor(*pair) for pair in labelled], output)
 
 
 def _operand(value: object) -> Array:
@@ -279,7 +252,7 @@ def _norm(x: View, ord: object = None, axis: Axes | None = None, keepdims: bool 
 def _along(vector: Value, axis: int, ndim: int) -> Array:
     """Values for one axis, shaped to broadcast. Those for every entry are left as they are."""
     values = _operand(vector)
-    return values.reshape(-1, *[1] * (ndim - axis - 1)) if values.ndim == 1 else values
+    return lined(values, axis, ndim) if values.ndim == 1 else values
 
 
 @formed_first(np.average)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 import scipy.fft
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
+from ..dispatch import FourierBackend, at
 from ..factored import floating
 from ..lazy import RULES, Lazy
 from .along_axes import by_kernels
-from .shapes import Axes, at, roll
+from .shapes import Axes, roll
 from .view import Array, View, formed_first, view
 
 Transform = Callable[..., Lazy]
@@ -189,15 +190,4 @@ formed_first(np.fft.fftshift)(partial(_shift, 1))
 formed_first(np.fft.ifftshift)(partial(_shift, -1))
 
 
-class Backend:
-    """What `scipy.fft` consults, since it does not follow NumPy's protocols."""
-
-    __ua_domain__ = "numpy.scipy.fft"
-
-    @staticmethod
-    def __ua_function__(
-        method: object, args: Sequence[object], kwargs: Mapping[str, object]
-    ) -> object:
-        if method in RULES and isinstance(args[0] if args else kwargs.get("x"), Lazy):
-            return RULES[method](*args, **kwargs)
-        return NotImplemented
+BACKEND = FourierBackend(RULES, Lazy)

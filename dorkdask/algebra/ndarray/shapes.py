@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from ...errors import DorkValueError
 from .. import advice
 from ..conjugates import transpose
+from ..dispatch import at
 from ..lazy import Lazy, current, rule
 from ..operator import Operator
 from .buffer import Buffer
@@ -35,11 +36,6 @@ from .view import (
 )
 
 Axes = int | Sequence[int]
-
-
-def at(axis: int, item: slice | np.ndarray) -> tuple[slice | np.ndarray, ...]:
-    """The key that has `item` on one axis."""
-    return (*[slice(None)] * axis, item)
 
 
 @rule(np.transpose, np.permute_dims)

@@ -16,7 +16,7 @@ from ..entrywise import Entrywise
 from ..lazy import CHANGES, Lazy, rule
 from ..operands import as_operator
 from ..operator import Operator
-from .fourier import Backend
+from .fourier import BACKEND
 from .view import Scope, View, formed_if_thin, is_lazy, scope, view
 
 _LIBRARIES = ("numpy.", "scipy.")
@@ -34,7 +34,7 @@ def traced(function: Callable[..., object], *arguments: object) -> object:
     active = Scope()
     token = CHANGES.set(active)
     try:
-        with scipy.fft.set_backend(Backend):
+        with scipy.fft.set_backend(BACKEND):
             value = function(*arguments)
         if isinstance(value, Lazy):
             value = active.current(value)

@@ -15,8 +15,9 @@ from ...tall import Axis
 from .. import advice
 from ..arithmetic import cast
 from ..conjugates import transpose
+from ..dispatch import R
 from ..factored import Factored
-from ..lazy import CHANGES, L, Lazy, R, Rule, rule
+from ..lazy import CHANGES, L, Lazy, Rule, rule
 from ..members import MemberVector
 from ..operands import NUMBERS, as_operator, broadcast, is_array, mismatch
 from ..operator import Operand, Operator

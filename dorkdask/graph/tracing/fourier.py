@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 from numpy.lib.array_utils import normalize_axis_index
 
+from ...algebra.dispatch import FourierBackend
 from .array import Traced, traced
 from .linear import by_function
 from .rules import RULES, Operand
@@ -40,13 +41,4 @@ for _name in (base + suffix for base in _OVER_COMPLEX + _OVER_REAL for suffix in
             RULES[_function] = partial(_transform, _function)
 
 
-class Backend:
-    """For `scipy.fft.set_backend`, which is how SciPy hands a transform over."""
-
-    __ua_domain__ = "numpy.scipy.fft"
-
-    @staticmethod
-    def __ua_function__(method: Operand, args: Operand, kwargs: Operand) -> Operand:
-        if not isinstance(args[0] if args else kwargs.get("x"), Traced) or method not in RULES:
-            return NotImplemented
-        return RULES[method](*args, **kwargs)
+BACKEND = FourierBackend(RULES, Traced)

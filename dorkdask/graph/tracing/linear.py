@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import scipy.fft
 import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 
+from ...algebra.dispatch import at, gradient_matrix, gradient_spacings, lined, on_middle_axis
 from ..maps import Along, Product
 from ..nodes import Combination, Mapped, digest
 from .array import Traced, cast, counted, fixed, is_narrow, traced
@@ -44,11 +46,7 @@ def by_matrix(matrix: Operand, a: Traced, axis: int) -> Traced:
         return Traced.of(Mapped(product, floating(a).node, np.result_type(dtype, a.dtype)), shape)
     matrix = scipy.sparse.csr_array(matrix, dtype=dtype, copy=True)
     spend(matrix.nnz * (before * after - 1))
-    if after > 1:
-        matrix = scipy.sparse.kron(matrix, scipy.sparse.eye_array(after), "csr")
-    if before > 1:
-        matrix = scipy.sparse.kron(scipy.sparse.eye_array(before), matrix, "csr")
-    return by_sparse(matrix, a, shape)
+    return by_sparse(on_middle_axis(matrix, before, after), a, shape)
 
 
 def by_function(
@@ -135,7 +133,7 @@ def _average(
         return mean(a, axis, keepdims=keepdims)
     a, weights = factors(a, weights)
     if weights.shape != a.shape:
-        weights = _lined(weights, a, axis)
+        weights = lined(weights, axis, a.ndim)
     whole = total(np.broadcast_to(weights, a.shape), axis, keepdims=keepdims)
     return total(a * weights, axis, keepdims=keepdims) / whole
 
@@ -145,11 +143,6 @@ def factors(a: Operand, b: Operand) -> tuple[Traced, Traced]:
     a, b = traced(a), traced(b)
     kind = np.result_type(a.dtype, b.dtype)
     return floating(a) if is_narrow(kind) and kind.kind != "b" else a, b
-
-
-def _lined(vector: Operand, a: Traced, axis: int) -> Operand:
-    """A vector, shaped to broadcast along one axis of `a`."""
-    return np.reshape(vector, (-1,) + (1,) * (a.ndim - 1 - normalize_axis_index(axis, a.ndim)))
 
 
 @rule(np.trace)
@@ -195,7 +188,7 @@ def _at(ufunc: np.ufunc, a: Operand, indices: Operand, b: Operand = None) -> Non
 
 
 def _part(a: Operand, axis: int, start: int | None, stop: int | None) -> Operand:
-    return a[(slice(None),) * axis + (slice(start, stop),)]
+    return a[at(axis, slice(start, stop))]
 
 
 @rule(np.diff)
@@ -231,34 +224,20 @@ def panels(y: Operand, x: Operand, dx: Operand, axis: int) -> Traced:
     y = traced(y)
     axis = normalize_axis_index(axis, y.ndim)
     if x is not None:
-        dx = _lined(np.diff(x), y, axis) if np.ndim(x) == 1 else np.diff(x, axis=axis)
+        dx = lined(np.diff(x), axis, y.ndim) if np.ndim(x) == 1 else np.diff(x, axis=axis)
     return dx * (_part(y, axis, 1, None) + _part(y, axis, None, -1)) / 2
 
 
-def banded(function: Callable[[np.ndarray], np.ndarray], size: int, reach: int) -> Operand:
-    """The matrix of a linear function whose entry i needs only those within `reach` of i."""
-    period, rows = 2 * reach + 1, np.arange(size)
-    values = [function((rows % period == phase).astype(float)) for phase in range(period)]
-    columns = [rows - reach + (phase - rows + reach) % period for phase in range(period)]
-    value, row, column = np.concatenate(values), np.tile(rows, period), np.concatenate(columns)
-    kept = value != 0
-    return scipy.sparse.csr_array((value[kept], (row[kept], column[kept])), (size, size))
-
-
-def _slopes(spacing: Operand, edge_order: Operand, values: np.ndarray) -> np.ndarray:
-    return np.asarray(np.gradient(values, spacing, edge_order=edge_order))
-
-
 @rule(np.gradient)
-def _gradient(f: Operand, *spacings: Operand, axis: Operand = None, edge_order: int = 1) -> Operand:
+def _gradient(
+    f: Operand, *spacings: Operand, axis: Operand = None, edge_order: Literal[1, 2] = 1
+) -> Operand:
     f = traced(f)
-    axes, results = axes_of(f, axis), []
-    if len(spacings) < 2:
-        spacings = (spacings or (1.0,)) * len(axes)
-    for along, spacing in zip(axes, spacings, strict=True):
+    results = []
+    for along, spacing in gradient_spacings(spacings, axes_of(f, axis)):
         varies = isinstance(spacing, Traced) and not spacing.ndim
         steps = 1.0 if varies else np.asarray(spacing)
-        matrix = banded(partial(_slopes, steps, edge_order), f.shape[along], edge_order)
+        matrix = gradient_matrix(f.shape[along], steps, edge_order)
         results.append(by_matrix(matrix, f, along) / (spacing if varies else 1))
     return results[0] if len(results) == 1 else tuple(results)
 

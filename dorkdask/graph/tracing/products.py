@@ -2,7 +2,6 @@
 
 import math
 import string
-from collections import Counter
 from collections.abc import Callable
 from functools import wraps
 
@@ -10,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from ...algebra.dispatch import einsum_labels
 from ..interpreter import value_at
 from ..nodes import Apply, Node
 from .array import Traced, counted, is_narrow, traced
@@ -179,21 +179,13 @@ if hasattr(np, "matvec"):
 
 
 @rule(np.einsum)
-def _einsum(
-    subscripts: Operand, *operands: Operand, optimize: object = False, dtype: Operand = None
-) -> Operand:
-    if not isinstance(subscripts, str):
-        given = (subscripts, *operands)
-        words = [*given[1::2], *given[-1:] * (len(given) % 2)]
-        words = ["".join("..." if i is ... else _LETTERS[i] for i in word) for word in words]
-        count = len(given) // 2
-        subscripts = "->".join([",".join(words[:count]), *words[count:]])
-        operands = given[: 2 * count : 2]
-    arrays = [_array(operand) for operand in operands]
+def _einsum(*arguments: Operand, optimize: object = False, dtype: Operand = None) -> Operand:
+    labelled, wanted = einsum_labels(arguments, _array)
+    arrays = [array for array, _ in labelled]
+    *terms, output = ("".join(_LETTERS[i] for i in word) for _, word in (*labelled, (0, wanted)))
     kind = np.result_type(*(array.dtype for array in arrays)) if dtype is None else np.dtype(dtype)
     # Bytes would wrap around before they met the wider operand.
     arrays = [a.astype(kind) if a.dtype.kind in "iu" and is_narrow(a.dtype) else a for a in arrays]
-    terms, output = _parsed(subscripts, [array.ndim for array in arrays])
     pairs = [_diagonal(term, array) for term, array in zip(terms, arrays, strict=True)]
     # What varies comes first, so that fixed matrices multiply it one at a time.
     pairs.sort(key=lambda pair: _fixed(pair[1]))
@@ -213,19 +205,6 @@ def _einsum(
         term, result = _kept(term, result, later)
     term, result = _kept(term, result, output)
     return counted(_spread(term, result, output), kind)
-
-
-def _parsed(subscripts: str, dimensions: list[int]) -> tuple[list[str], str]:
-    """The indices of each operand and of the result, with letters in place of the dots."""
-    left, arrow, output = subscripts.replace(" ", "").partition("->")
-    terms = left.split(",")
-    counts = [n - len(term.replace("...", "")) for term, n in zip(terms, dimensions, strict=True)]
-    spare = "".join(c for c in string.ascii_letters if c not in subscripts)[: max(counts)]
-    if not arrow:
-        once = (c for c, count in Counter(left).items() if count == 1 and c.isalpha())
-        output = "..." + "".join(sorted(once))
-    terms = [t.replace("...", spare[len(spare) - n :]) for t, n in zip(terms, counts, strict=True)]
-    return terms, output.replace("...", spare)
 
 
 def _diagonal(term: str, array: Operand) -> tuple[str, Operand]:

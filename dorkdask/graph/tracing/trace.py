@@ -16,7 +16,7 @@ from ..nodes import TIME, Apply, Input, Node, same
 from ..tables import Table
 from .array import Traced
 from .copying import Reach, copied, keeps_state, tests_types
-from .fourier import Backend
+from .fourier import BACKEND
 from .libraries import Libraries, is_ours, origin_of
 from .operators import as_python
 from .rules import DECLARE, Operand
@@ -115,7 +115,7 @@ class Tracer:
 def _recording(tape: Tape) -> Iterator[None]:
     token = current.set(tape)
     try:
-        with scipy.fft.set_backend(Backend), np.errstate(all="ignore"):
+        with scipy.fft.set_backend(BACKEND), np.errstate(all="ignore"):
             yield
     finally:
         current.reset(token)
