@@ -12,8 +12,8 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from numpy.typing import DTypeLike
 
 from ...errors import DorkValueError
-from .. import advice
-from ..dispatch import arithmetic, at, einsum_labels, lined
+from .. import advice, arithmetic
+from ..dispatch import at, einsum_labels, lined
 from ..factored import floating
 from ..lazy import Lazy, rule
 from ..operands import as_operator
