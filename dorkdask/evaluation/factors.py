@@ -62,7 +62,8 @@ class OnFactors:
             ),
             Mapped: lambda node, values: _mapped(node, _lifted(values[0], X.columns), rows(node)),
         }
-        plain = dict(zip(self._plain, self._arrays(inputs), strict=True))
+        plain: dict[Node, Operator | np.ndarray] = {}
+        plain |= zip(self._plain, self._arrays(inputs), strict=True)
         return _lifted(walk([self._output], rules, plain)[0], X.columns)
 
     def _combination(

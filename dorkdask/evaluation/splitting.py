@@ -94,7 +94,8 @@ class Split:
             Mapped: partial(self._through, self._mapped),
             Node: lambda node, _: _Parts(_nothing(node), Affine.of(node)),
         }
-        state = self._state
+        state: Node | None = self._state
+        known: dict[Node, _Parts]
         known = {} if state is None else {state: _Parts(Affine.of(state), _nothing(state))}
         self._linear, self._rest = walk([output], rules, known)[0]
 

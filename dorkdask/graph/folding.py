@@ -23,6 +23,7 @@ from .nodes import (
     Mapped,
     Node,
     PythonExtreme,
+    Weight,
     gather,
     joined,
     ordered,
@@ -89,8 +90,8 @@ def _only_counts(node: Apply, inputs: Sequence[Affine]) -> bool:
     if node.dtype != np.int64 or not (scales or node.function in (np.add, np.subtract)):
         return False
     terms = [term for a in inputs for term in a.terms.items()]
-    numbers = [*(weight for _, weight in terms), *(a.offset for a in inputs)]
-    small = all(np.max(abs(values)) < _LARGEST_COUNT for values in numbers if np.size(values))
+    numbers: list[Weight] = [*(weight for _, weight in terms), *(a.offset for a in inputs)]
+    small = all(np.max(abs(one)) < _LARGEST_COUNT for one in numbers if np.size(one))
     return small and all(source.dtype.kind == "b" for source, _ in terms)
 
 
