@@ -31,5 +31,5 @@ class Sketch:
         """Real singular vectors, and the size that each has in a typical vector."""
         mixtures = self.mixtures if scale is None else self.mixtures * scale[:, None]
         # A term may be NaN in rows that nothing uses.
-        vectors, sizes = self._rows.svd(np.nan_to_num(as_real(mixtures), posinf=0, neginf=0))
+        vectors, sizes = self._rows.svd(dense.finite(as_real(mixtures)))
         return vectors, sizes / max(self.count, 1) ** 0.5

@@ -19,6 +19,10 @@ from .recording import Recording, WatchedGraph
 _MOST_STAGES = 300
 
 
+_FEW = 4
+"""Rows that hold boundary values are the same for all members, so a few can find them."""
+
+
 @dataclass(frozen=True)
 class Tuning:
     """What the last window found to work.
@@ -57,6 +61,16 @@ class PilotBlock:
     def flow(self) -> BlockFlow:
         """Their equation."""
         return self.dynamics.block(self.members, self.values)
+
+    @cached_property
+    def _few(self) -> BlockFlow:
+        values = {name: v[:_FEW] for name, v in self.values.items()}
+        return self.dynamics.block(self.members[:_FEW], values)
+
+    def rates(self, t: float, X: np.ndarray) -> np.ndarray:
+        """`BlockFlow.rates`, which a few of the members show."""
+        self._few.bounds = self.flow.bounds
+        return self._few.rates(t, np.ascontiguousarray(X[:, :_FEW]))
 
     def usual_norms(self, X: np.ndarray) -> np.ndarray:
         """For each field, the root mean square of the norms of the ensemble, as far as is known."""

@@ -150,7 +150,7 @@ class WindowFitter:
             self._system, meter, self._recording, self._steps, march.timing.levels
         )
         duration = march.pace.t - self._steps[0].t
-        rates = meter.rows.whole(self._block.flow.rates(march.pace.t, self._after))
+        rates = meter.rows.whole(self._block.rates(march.pace.t, self._after))
         reduction.set_scale(
             norms, meter.rows.own(emphasis(self._ensemble.layout, duration * rates))
         )

@@ -89,6 +89,11 @@ def column_dots(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", conj(A), B).real
 
 
+def finite(A: np.ndarray) -> np.ndarray:
+    """With zeros for NaN and infinity. It is `A` itself if that has none."""
+    return A if np.isfinite(A).all() else np.nan_to_num(A, posinf=0, neginf=0)
+
+
 def norm(A: np.ndarray) -> float:
     """The Frobenius norm, free of overflow and underflow in the squares."""
     return float(_nrm2(A.dtype)(A.ravel("K"))) if A.size else 0.0
@@ -202,6 +207,11 @@ def svd(M: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if failed:
         return scipy.linalg.svd(M, full_matrices=False, lapack_driver="gesvd")
     return W, s, Vh
+
+
+def left_singular(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The left singular vectors of a tall matrix, and its singular values."""
+    return qr(A, lambda R: svd(R)[:2])
 
 
 def polar(M: np.ndarray) -> np.ndarray:

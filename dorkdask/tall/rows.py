@@ -64,9 +64,7 @@ class Rows:
 
     def svd(self, A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The left singular vectors of a tall array, and its singular values."""
-        Q, R = self.qr(A)
-        W, s, _ = self.agree(dense.svd(R))
-        return dense.times(Q, W), s
+        return self.agree(dense.left_singular(A))
 
     def inner(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         """``Aᴴ B``."""

@@ -85,6 +85,11 @@ class Slab(Rows):
     def qr(self, A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return dense.qr(A, self.group.combine_qr)
 
+    def svd(self, A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        Q, R = self.qr(A)
+        W, s, _ = self.agree(dense.svd(R))
+        return dense.times(Q, W), s
+
     def pivots(self, A: np.ndarray) -> np.ndarray:
         L, picked = np.multiply(A, bias(self.index)[:, None], order="F"), list[int]()
         rows = np.zeros((A.shape[1], A.shape[1]))  # of the unit triangle, and of what is to come

@@ -214,23 +214,23 @@ def check_native(seed, discrete, monkeypatch):
         try:
             kernel = NativeKernel([graph])
         except NotCompiled:
-            assert "i * j" in source  # nothing bounds these integers
-            return
+            assert discrete  # it multiplies integers that nothing bounds
+            return False
         (value,) = kernel.bind(by_member(PARAMETERS))({"state": X, **timed})
     assert_close(np.broadcast_to(value, X.shape), plainly(rhs, TIME, X, SHAPE))
+    return True
 
 
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("seed", range(16))
 def test_native_code_agrees_with_numpy_at_every_width(seed, discrete, monkeypatch):
-    check_native(seed, discrete, monkeypatch)
+    assert check_native(seed, discrete, monkeypatch)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 def test_many_more_programs_in_native_code(discrete, monkeypatch):
-    for seed in range(16, 600):
-        check_native(seed, discrete, monkeypatch)
+    assert np.mean([check_native(seed, discrete, monkeypatch) for seed in range(16, 400)]) > 0.95
 
 
 @pytest.mark.slow

@@ -104,6 +104,17 @@ def test_a_step_its_estimate_and_its_stages_are_those_of_numpy(model, always):
             np.testing.assert_allclose(A, B, rtol=0, atol=tol * abs(B).max())
 
 
+@pytest.mark.parametrize("model", ["tridiagonal", "mass", "complex", "fields"])
+def test_the_stiffness_is_the_one_that_numpy_finds(model, always):
+    march = dynamics_of(*MODELS[model]).march(range(MEMBERS), Timing((0, 1), None, None))
+    flow, (X,) = march.flow, march.levels
+    assert flow.native.rounds(0.3, X, True) and flow.native.rounds(0.3, X, False)
+    ours = [flow.stiffness(0.3, X, whole) for whole in (True, False)]
+    flow.native = None
+    theirs = [flow.stiffness(0.3, X, whole) for whole in (True, False)]
+    np.testing.assert_allclose(ours, theirs, rtol=1e-4)
+
+
 def test_a_march_follows_a_model_that_branches_on_the_time(always):
     def rhs(t, u, p):
         return 90 * SECOND @ u + (p["a"] * u**2 / 3 if t < 0.37 else 5 - u**3)

@@ -150,6 +150,7 @@ def test_steps_stay_within_their_arrays(model, fences, monkeypatch):
         how = flow.clipped, [X], 1, flow.sizes(X), lambda t: np.sum
         taken = flow.native.take(scheme, 0.0, 1e-3, *how)
         np.testing.assert_allclose(taken.state, scheme.step(flow, 0.0, 1e-3, X, None), rtol=1e-8)
+    assert flow.stiffness(0.0, X, whole=True)[0] > 100
 
 
 def test_a_place_outside_the_tile_is_refused():
@@ -250,7 +251,6 @@ WITHOUT_LLVM = """
 import sys
 sys.modules["llvmlite.binding"] = None
 import numpy as np, dorkdask as dk
-from dorkdask.evaluation.native import jit
 
 x, rates = np.linspace(1, 2, 3000), np.linspace(1, 2, 300)
 model = dk.Ensemble.from_member(lambda t, u, p: -p["a"] * u**2, x, (0, 1), parameters={"a": rates})
@@ -258,10 +258,10 @@ for run in (dk.solve, dk.monte_carlo):
     ds = run(model, tol=1e-5)
     error = ds.dork.field().values[-1] - x / (1 + rates[:, None] * x)
     assert np.sqrt(np.mean(error**2)) < 1e-5
-assert jit.obstacle()
+    assert "LLVM" in ds.attrs["dorkdask_notes"]
 """
 
 
-def test_numpy_takes_over_where_llvm_cannot_run():
+def test_numpy_takes_over_with_a_note_where_llvm_cannot_run():
     done = subprocess.run([sys.executable, "-c", WITHOUT_LLVM], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

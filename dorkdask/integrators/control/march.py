@@ -9,11 +9,12 @@ import numpy as np
 
 from ...algebra import LowRank, raised_in_traced
 from ...errors import BlowUpError
+from ...tall.dense import finite
 from ..flows.blocks import BlockFlow
 from ..flows.factored import FactorFlow
 from ..flows.flow import Flow, Integrator, S, State
 from ..flows.meter import rms
-from ..native.block_steps import Taken
+from ..native.block_steps import Taken, is_plain
 from ..schemes.chebyshev import MOST_STAGES, Chebyshev
 from ..schemes.dormand_prince import DormandPrince
 from ..schemes.embedded import embedded
@@ -133,7 +134,10 @@ class March(Generic[S]):
             return None
         flow.bounds, levels = step.bounds, cast(list[np.ndarray], self.levels)
         how = flow.clipped, levels, count, norms, flow.spy
-        return flow.native.take(step.integrator, step.t, step.dt, *how)
+        taken = flow.native.take(step.integrator, step.t, step.dt, *how)
+        if taken and norms is not None and is_plain(taken.norms):
+            flow.sized = taken.state, taken.norms
+        return taken
 
     def _controlled(self, limit: float) -> Sequence[Step]:
         timing, pace, flow, X = self.timing, self.pace, self.flow, self.levels[0]
@@ -254,14 +258,14 @@ class March(Generic[S]):
             self._pass_on(error)
             return steps, X, np.array([math.inf]), power
         sizes = np.maximum(before, after)
-        floors = np.maximum(0.3 * rms(np.nan_to_num(sizes, posinf=0)), pace.floors)[:, None]
+        floors = np.maximum(0.3 * rms(finite(sizes)), pace.floors)[:, None]
         ratios = errors / np.maximum(np.maximum(sizes, floors), 1e-300)
         if step.dt < _BRIEF * (self.timing.t_span[1] - self.timing.t_span[0]):
             # A field that leaves zero like a high power of t has no small relative error.
             ratios[~before.any(axis=1) & np.isfinite(after).all(axis=1)] = 0
         tol = self.timing.allowance(step.integrator)
-        ratios = np.nan_to_num(ratios.max(axis=0) / tol, nan=math.inf, posinf=math.inf)
-        ratios[~np.isfinite(after).all(axis=0)] = math.inf
+        ratios = ratios.max(axis=0) / tol
+        ratios[np.isnan(ratios) | ~np.isfinite(after).all(axis=0)] = math.inf
         if ratios.max() <= 1:
             pace.peaks = np.maximum(pace.peaks or 0.0, rms(sizes)).tolist()
             pace.floors = np.maximum(pace.floors, _VANISHED * np.array(pace.peaks)).tolist()

@@ -8,7 +8,7 @@ import numpy as np
 from ...algebra import BlockOperator
 from ...errors import DorkTypeError
 from ...tall import Rows
-from ..linear.jacobian import Band, Map, dominant
+from ..linear.jacobian import Band, Map, dominant, rounds_of
 from ..linear.linear_part import LinearPart
 from .flow import Flow, Integrator, Slope, State
 from .meter import Meter
@@ -32,6 +32,8 @@ class BlockFlow(Flow):
         If set, it is called in place of `rest` for the stages of a step.
     native, spy
         What takes whole steps in native code, and what `watch` is for such steps.
+    sized
+        A state whose `sizes` are known, and these.
     """
 
     low_rank = False
@@ -55,6 +57,7 @@ class BlockFlow(Flow):
         self.watch: Rest | None = None
         self.native: BlockSteps | None = None
         self.spy: Spy | None = None
+        self.sized: tuple[np.ndarray, np.ndarray] | None = None
         self._last: tuple[float, State, np.ndarray] | None = None
 
     def clipped(self, t: float) -> float:
@@ -97,8 +100,8 @@ class BlockFlow(Flow):
         return np.asarray(Y, like.dtype)
 
     def forget(self) -> None:
-        """Drop the last slope, which is as large as the block."""
-        self._last = None
+        """Drop the last slope and state, which are as large as the block."""
+        self._last = self.sized = None
 
     def _massless(self, t: float) -> Map:
         """``mass @ dX/dt``."""
@@ -136,12 +139,15 @@ class BlockFlow(Flow):
             value = self.linear.solve(h, value) if h else value
             return value + self.linear(Y) if whole and self.linear.matrices else value
 
-        typical, shape = self._typical(X), X.shape
+        typical, shape, rows = self._typical(X), X.shape, self._rows(X)
         if not self._coupled:
-            return dominant(f, X, typical, self._rows(X))
+            native = self.native and not h and self.native.rounds(self.clipped(t), X, whole)
+            return dominant(native or rounds_of(f, rows), X, typical, rows)
         # The columns of a Problem are one system.
         x, typical = X.reshape(-1, 1), np.broadcast_to(typical, shape).reshape(-1, 1)
-        return dominant(lambda y: f(y.reshape(shape)).reshape(-1, 1), x, typical, Rows(X.size))
+        rows = Rows(X.size)
+        iterate = rounds_of(lambda y: f(y.reshape(shape)).reshape(-1, 1), rows)
+        return dominant(iterate, x, typical, rows)
 
     def rates(self, t: float, X: np.ndarray) -> np.ndarray:
         """For each row, how fast its slope answers a rough change of the state."""
@@ -183,5 +189,7 @@ class BlockFlow(Flow):
     def sizes(self, X: Slope) -> np.ndarray:
         """The norm of each field and member. The columns of a `Problem` count as one."""
         assert self.meter is not None
+        if self.sized is not None and self.sized[0] is X:
+            return self.sized[1]
         norms = self.meter.norms(np.asarray(X))
         return np.hypot.reduce(norms, axis=1, keepdims=True) if self._coupled else norms

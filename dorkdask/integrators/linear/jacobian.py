@@ -13,8 +13,8 @@ Map = Callable[[np.ndarray], np.ndarray]
 _SMALL = 40
 """Up to this size the matrices are inverted whole."""
 
-_LENGTH = 10
-"""Of the vectors of a power iteration, in nudges."""
+ROUNDS, LENGTH, LEAST_LENGTH = 7, 10, 1e-290
+"""Of a power iteration. Its vectors are scaled to so many nudges, unless they have vanished."""
 
 
 def _nudges(X: np.ndarray, typical: np.ndarray | float) -> np.ndarray:
@@ -109,26 +109,42 @@ def _factored(bands: np.ndarray, width: int) -> Map:
     return lambda b: dense.lapack("gbtrs", bands.dtype)(lu, width, width, b, pivots)[0]
 
 
-def dominant(f: Map, X: np.ndarray, typical: np.ndarray | float, rows: Rows) -> tuple[float, bool]:
+Rounds = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""From the states, a first vector and each row's nudge, to three numbers for each member.
+
+They are the lengths of the last image and of the one before, and the last inner product.
+"""
+
+
+def rounds_of(f: Map, rows: Rows) -> Rounds:
+    """Power iteration with differences of `f`."""
+
+    def iterate(X: np.ndarray, first: np.ndarray, nudge: np.ndarray) -> np.ndarray:
+        base, V = f(X), first * np.ones(X.shape[1])
+        before = length = np.sqrt(rows.sum(dense.column_dots(V, V)))
+        for _ in range(ROUNDS):
+            V = V * (LENGTH / np.maximum(length, LEAST_LENGTH))
+            # Where a model has no value on one side of the state, that entry is left out.
+            image = dense.finite((f(X + nudge * V) - base) / nudge)
+            dots = rows.sum(np.array([dense.column_dots(W, image) for W in (V, image)]))
+            before, length, V = length, np.sqrt(dots[1]), image
+        return np.array([length, before, dots[0]])
+
+    return iterate
+
+
+def dominant(
+    iterate: Rounds, X: np.ndarray, typical: np.ndarray | float, rows: Rows
+) -> tuple[float, bool]:
     """The largest size of an eigenvalue over the members, and whether it is real and negative.
 
     Found by power iteration, so it is only within a tenth or so.
     """
     nudge = 1e-8 * np.asarray(typical)
-    X = X + 3 * _LENGTH * nudge  # off any threshold, where a jump would pass for stiffness
-    base = f(X)
-    V = rows.own(np.random.default_rng(0).standard_normal((rows.total, 1))) * np.ones(X.shape[1])
-    growth = before = np.ones(X.shape[1])
-    length = np.sqrt(rows.sum(dense.column_dots(V, V)))
-    for _ in range(7):
-        V = V * (_LENGTH / np.maximum(length, 1e-290))
-        # Where a model has no value on one side of the state, that entry is left out.
-        image = (f(X + nudge * V) - base) / nudge
-        image = image if np.isfinite(image).all() else np.nan_to_num(image, posinf=0, neginf=0)
-        dots = rows.sum(np.array([dense.column_dots(W, image) for W in (V, image)]))
-        quotient, length = dots[0] / _LENGTH**2, np.sqrt(dots[1])
-        before, growth, V = growth, length / _LENGTH, image
+    first = rows.own(np.random.default_rng(0).standard_normal((rows.total, 1)))
+    # Off any threshold, where a jump would pass for stiffness.
+    length, before, product = iterate(X + 3 * LENGTH * nudge, first, nudge)
     # Two rounds, because the growth of a pair ±iω alternates.
-    radii = 1.05 * np.sqrt(before * growth)
+    radii = 1.05 * np.sqrt(before / LENGTH * (length / LENGTH))
     worst = int(radii.argmax())
-    return float(radii[worst]), bool(quotient[worst] < -0.85 * radii[worst])
+    return float(radii[worst]), bool(product[worst] / LENGTH**2 < -0.85 * radii[worst])

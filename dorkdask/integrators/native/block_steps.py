@@ -18,6 +18,7 @@ from ...evaluation.native.real_graph import real_size
 from ...graph.nodes import Node
 from ...model import Ensemble, Values
 from ..flows.flow import Integrator
+from ..linear.jacobian import ROUNDS, Rounds
 from ..schemes.chebyshev import Chebyshev, FixedChebyshev
 from .block_tile import BlockTile, is_sparse_or_small
 from .plan import Kind, Plan, plan_of
@@ -44,10 +45,18 @@ _COUNTS = 10
 _MOST_STAGES = 200
 """Reading a plan off a scheme takes time with the cube of its stages."""
 
-_KEPT_GRAPHS = 32
+_KEPT_GRAPHS, _KEPT_FIXED = 32, 3
 
-_PLAIN = 1e-100, 1e100
-"""Norms within these bounds are found from sums of squares, with no scaling."""
+_PLAIN = 1e100
+"""Its square is a double, with room for what a step can change."""
+
+_ESTIMATES = 6
+"""About so often a run asks for its stiffness."""
+
+
+def is_plain(norms: np.ndarray) -> bool:
+    """Whether they can be found from sums of squares, with no scaling."""
+    return bool(1 / _PLAIN < norms.max() < _PLAIN)
 
 
 class Taken(NamedTuple):
@@ -98,9 +107,9 @@ class BlockCode:
         saved = (stages + solves) * in_a_block + max(members, USUAL_WIDTH) * each
         return saved > price + _LINKING * links and not jit.obstacle()
 
-    def tile(self, graph: Node | None, when: float, plan: Plan) -> BlockTile | None:
+    def tile(self, graph: Node | None, when: float, kinds: frozenset[Kind]) -> BlockTile | None:
         """For the `graph` of ``rhs`` that holds at some time."""
-        key = graph, (kinds := plan.kinds - {Kind.KEEP})
+        key = graph, kinds
         if key not in self._tiles and len(self._tiles) < _KEPT_GRAPHS:
             try:
                 self._tiles[key] = BlockTile(self.system, when, kinds)
@@ -120,7 +129,7 @@ class BlockSteps:
 
     def __init__(self, code: BlockCode, values: Values, members: int) -> None:
         self.code, self._values, self._members, self.sharing = code, values, members, members
-        self._fixed: tuple[BlockTile, list[np.ndarray]] | None = None
+        self._fixed: dict[BlockTile, list[np.ndarray]] = {}
         self._memory = np.zeros((0, 0, 0))
 
     def _plan(
@@ -158,14 +167,14 @@ class BlockSteps:
         system, rest = self.code.system, self.code.system.rest
         if levels[0].dtype != system.state.dtype:
             return None
-        if norms is not None and not _PLAIN[0] < norms.max() < _PLAIN[1]:
+        if norms is not None and not is_plain(norms):
             return None
         if (plan := self._plan(scheme, dt, steps, norms is not None, len(levels))) is None:
             return None
         if norms is None and Kind.JACOBIAN in plan.kinds:
             return None
         graph = None if rest is None else rest.program.at(clipped(t))[0]
-        if (tile := self.code.tile(graph, clipped(t), plan)) is None:
+        if (tile := self.code.tile(graph, clipped(t), plan.kinds - {Kind.KEEP})) is None:
             return None
         try:
             linked = tile.linked(plan, len(levels))
@@ -182,10 +191,8 @@ class BlockSteps:
         for place in range(plan.carried is not None, len(times)) if rest else ():
             if spy and linked.evaluations[place][1] and (taker := spy(times[place])) is not None:
                 takers[place] = taker
-        if self._fixed is None or self._fixed[0] is not tile:
-            self._fixed = tile, tile.fixed(by_member(self._values), self._members)
         fields, size = len(system.problem.layout.fields), system.state.size
-        given = [*map(as_real, levels), *self._fixed[1]]
+        given = [*map(as_real, levels), *self._fixed_for(tile)]
         given += [norms] if norms is not None and Kind.JACOBIAN in plan.kinds else []
         state, *others = linked.batch(given, self._members, tiles, list(takers))
         del held
@@ -194,6 +201,34 @@ class BlockSteps:
             taker(as_complex(X, size))
         after, errors = np.sqrt(squares.reshape(-1, fields, 2, self._members).sum(0)).swapaxes(0, 1)
         return Taken(as_complex(state, size), errors, after)
+
+    def rounds(self, t: float, X: np.ndarray, whole: bool) -> Rounds | None:
+        """For the whole derivative or for ``rhs``, unless they are left to NumPy."""
+        code, system, rest = self.code, self.code.system, self.code.system.rest
+        if rest is None or X.dtype != system.state.dtype:
+            return None
+        if not code.pays(self.sharing, _ESTIMATES * (ROUNDS + 1)):
+            return None
+        (graph, timed), kind = rest.program.at(t), Kind.DERIVATIVE if whole else Kind.RHS
+        if (tile := code.tile(graph, t, frozenset([kind]))) is None:
+            return None
+
+        def iterate(X: np.ndarray, first: np.ndarray, nudge: np.ndarray) -> np.ndarray:
+            linked = tile.power_iteration
+            tiles, vector = self._tiles(linked.batch), as_real(first.astype(X.dtype))
+            held = tile.prepare(tiles, linked, 0.0, [timed] * len(linked.evaluations))
+            held.append(tile.nudge(tiles, nudge))
+            given = [as_real(X), vector, np.linalg.norm(vector), *self._fixed_for(tile)]
+            return linked.batch(list(map(np.asarray, given)), self._members, tiles)[0]
+
+        return iterate
+
+    def _fixed_for(self, tile: BlockTile) -> list[np.ndarray]:
+        if tile not in self._fixed:
+            if len(self._fixed) >= _KEPT_FIXED:
+                self._fixed.clear()
+            self._fixed[tile] = tile.fixed(by_member(self._values), self._members)
+        return self._fixed[tile]
 
     def _tiles(self, batch: Batch) -> np.ndarray:
         """One piece of memory serves all plans that fit into it."""

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from ...caching import cached_property
 from ...evaluation import System, as_real, compile
 from ...evaluation.dense import Inputs
 from ...evaluation.native.batch import Batch, Tap
@@ -23,13 +24,20 @@ from ...evaluation.native.sparse_lu import TooDense
 from ...graph.nodes import Combination, Constant, Input, Node, ordered
 from .full_order import as_real_matrix, usual_sizes
 from .plan import Instruction, Kind, Plan
+from .power_iteration import rounds
 from .solves import LaneMatrix, buffer, computed
 from .stages import stages
 
 STAGES = (Kind.DERIVATIVE, Kind.RHS)
 """The instructions that a scheme counts as its stages."""
 
+_GRAPHS = (Kind.DERIVATIVE, Kind.RHS, Kind.LINEAR)
+
+_TIMED, _MASS, _NUDGES = range(3)
+"""The rows that point to tables."""
+
 _SMALL = 64
+"""A dense matrix of up to so many rows may be treated as a sparse one."""
 
 _KEPT_WORDS, _KEPT_PLANS = 2**24, 64
 """Of the factorisations that are held, and the schemes that are linked."""
@@ -95,7 +103,7 @@ class BlockTile:
             system.problem.layout.fields,
         )
         self._complex = system.state.dtype.kind == "c"
-        self.dt, self._pointers = tile.allocate(1), tile.allocate(2)
+        self.dt, self._pointers = tile.allocate(1), tile.allocate(3)
         self._norms = tile.allocate(len(fields))
         self._state, self._previous, self.point = (tile.allocate(self.size) for _ in range(3))
         self._fixed: dict[Node, int] = {}
@@ -161,7 +169,7 @@ class BlockTile:
             ops.append(Tap(len(self._evaluations), (self.point, self.size)))
         offset = len(self._evaluations) * sum(rows for _, rows in self.timed.values())
         for first, rows in self.timed.values():
-            places = tile.at(first, rows), rows * tile.stride, tile.at(self._pointers)
+            places = tile.at(first, rows), rows * tile.stride, tile.at(self._pointers + _TIMED)
             ops.append(Op((_spread,), rows, *places, 8 * offset))
             offset += rows
         self._evaluations.append((share, is_stage))
@@ -197,7 +205,10 @@ class BlockTile:
         ops = (self._clock(share, True) if kind in STAGES else []) + self._lowered[kind].into(
             target
         )
-        return [*ops, *(self._unmass.solve(target, target, self._pointers + 1) if has_mass else ())]
+        return [
+            *ops,
+            *(self._unmass.solve(target, target, self._pointers + _MASS) if has_mass else ()),
+        ]
 
     def _linked(self, plan: Plan, levels: int) -> Linked:
         with self._mutex:
@@ -217,6 +228,20 @@ class BlockTile:
             return Linked(
                 Batch(twin_of(tile), inputs, ops, outputs), self._evaluations, self._solves
             )
+
+    @cached_property
+    def power_iteration(self) -> Linked:
+        """For its only graph. The inputs are the state, a vector and its length, and `fixed`."""
+        with self._mutex:
+            tile, size, (kind,) = self.tile, self.size, self._lowered
+            self._evaluations, self._solves = [], {}
+            self._pool += [tile.allocate(size) for _ in range(2 - len(self._pool))]
+            buffers = [self._state, self._previous, *self._pool[:2]]
+            slope = partial(self.operations, Instruction(kind, ()))
+            ops, results = rounds(tile, size, self.point, buffers, self._pointers + _NUDGES, slope)
+            inputs = [(self._state, size), (self._previous, size), (results[0], 1)]
+            inputs += [(at, real_size(node)) for node, at in self._fixed.items()]
+            return Linked(Batch(twin_of(tile), inputs, ops, [results]), self._evaluations, {})
 
     def _measured(self, result: int, error: int) -> tuple[Op, tuple[int, int]]:
         problem, tile, size = self._system.problem, self.tile, self._system.state.size
@@ -251,13 +276,16 @@ class BlockTile:
             )
             assert len(table) == len(linked.evaluations) * sum(n for _, n in self.timed.values())
             held.append(table := np.ascontiguousarray(table, float))
-            words[:, self._pointers] = word(table)
+            words[:, self._pointers + _TIMED] = word(table)
         if self._system.mass is not None:
-            words[:, self._pointers + 1] = self._mass_factors.address
+            words[:, self._pointers + _MASS] = self._mass_factors.address
         for share, row in linked.solves.items():
             held.append(factors := self._factors(share * dt))
             words[:, row] = factors.address
         return held
 
-
-_GRAPHS = (Kind.DERIVATIVE, Kind.RHS, Kind.LINEAR)
+    def nudge(self, tiles: np.ndarray, nudges: np.ndarray) -> np.ndarray:
+        """The same for the `power_iteration`, with a number for each row of the state."""
+        table = np.resize(np.asarray(nudges, float), self.size)
+        tiles.view(np.int64)[:, self._pointers + _NUDGES, 0] = word(table)
+        return table
