@@ -91,7 +91,8 @@ def _only_counts(node: Apply, inputs: Sequence[Affine]) -> bool:
         return False
     terms = [term for a in inputs for term in a.terms.items()]
     numbers: list[Weight] = [*(weight for _, weight in terms), *(a.offset for a in inputs)]
-    small = all(np.max(abs(one)) < _LARGEST_COUNT for one in numbers if np.size(one))
+    entries = (one.data if isinstance(one, scipy.sparse.csr_array) else one for one in numbers)
+    small = all(np.max(np.abs(one), initial=0) < _LARGEST_COUNT for one in entries)
     return small and all(source.dtype.kind == "b" for source, _ in terms)
 
 
