@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= build/oldest
 
-.PHONY: demo test lint docs pictures failure-check deploy-check
+.PHONY: demo test test-oldest lint docs pictures failure-check deploy-check
 
 demo: $(VENV)/.demo
 	$(BIN)/dorkdask run examples/fisher_kpp/run.toml --workers 2 -o demo.zarr --overwrite
@@ -14,6 +15,13 @@ demo: $(VENV)/.demo
 test: $(VENV)/.test
 	$(BIN)/python -m compileall -q dorkdask
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# The same tests with the lowest version of each dependency that pyproject.toml allows.
+test-oldest: $(VENV)/.oldest
+	$(BIN)/uv venv -q --clear --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip install -q --python $(OLDEST)/bin/python --resolution lowest-direct -e ".[test]"
+	$(OLDEST)/bin/python -m compileall -q dorkdask
+	$(OLDEST)/bin/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

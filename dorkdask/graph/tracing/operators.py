@@ -90,9 +90,13 @@ class Operators:
     __eq__, __ne__, __invert__ = map(_operator, (np.equal, np.not_equal, np.invert))
     __hash__ = None  # type: ignore[assignment]
 
+    def clip(self: Operand, min: Operand = None, max: Operand = None, **more: Operand) -> Operand:
+        """Before NumPy 2.1 the function needs both limits, and has other names for them."""
+        return np.clip(self, min, max, **more)
+
 
 for _name in (
-    *("all", "any", "argmax", "argmin", "choose", "clip", "cumprod", "cumsum"),
+    *("all", "any", "argmax", "argmin", "choose", "cumprod", "cumsum"),
     *("diagonal", "dot", "max", "mean", "min", "nonzero", "prod", "put", "ravel", "repeat"),
     *("round", "searchsorted", "squeeze", "std", "sum", "swapaxes", "take", "trace", "var"),
 ):
