@@ -37,6 +37,8 @@ def start(p):
 MODELS = {
     "tridiagonal": (lambda t, u, p: 90 * SECOND @ u + p["a"] * np.cos(9 * t * x) - u**3, start, {}),
     "ring": (lambda t, u, p: 90 * (1 + x) * ring(u) - np.exp(p["a"] * x) * u**2, start, {}),
+    "periodic": (lambda t, u, p: 90 * ring(u) - p["a"] * u**3, start, {}),
+    "wave": (lambda t, u, p: 90j * ring(u) - p["a"] * u**3, lambda p: start(p) + 1j * x, {}),
     "mass": (lambda t, u, p: 90 * SECOND @ u - p["a"] * u**2, start, {"mass": MASS}),
     "linear": (None, start, {"linear": 90 * SECOND}),
     "complex": (

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...caching import cached_property
-from ...evaluation import WHOLE, System, as_complex, as_real, by_member
+from ...evaluation import WHOLE, Multiplier, System, as_complex, as_real, by_member
 from ...evaluation.compiling import NUMPY_CALL, compiling_cost, fusion_saves, passes
 from ...evaluation.dense import costs_of
 from ...evaluation.native import jit
@@ -103,6 +103,8 @@ class BlockCode:
     def pays(self, members: int, stages: float, solves: float = 0.0, links: float = 0.0) -> bool:
         """For so many members in all, `stages` and `solves`, and stages that must be linked."""
         in_a_block, for_a_member, price = self._counts
+        if any(isinstance(A.A, Multiplier) for A in self.system.matrices):
+            solves, stages = 0.0, stages / (1 + bool(solves))  # they stay in SciPy, and need copies
         each = stages * for_a_member + solves * _SOLVE_SAVES * self.system.state.size
         saved = (stages + solves) * in_a_block + max(members, USUAL_WIDTH) * each
         return saved > price + _LINKING * links and not jit.obstacle()

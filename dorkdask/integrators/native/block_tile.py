@@ -11,17 +11,18 @@ import scipy.sparse
 from scipy.sparse import csr_array
 
 from ...caching import cached_property
-from ...evaluation import System, as_real, compile
+from ...evaluation import Multiplier, System, as_complex, as_real, compile
 from ...evaluation.dense import Inputs
 from ...evaluation.native.batch import Batch, Tap
 from ...evaluation.native.ir import INTEGER, Function, Variable
 from ...evaluation.native.jit import NotCompiled
-from ...evaluation.native.lowering import Lowered
-from ...evaluation.native.machine import Op, Operation, Tile, word
+from ...evaluation.native.lowering import INSTRUCTIONS, Lowered
+from ...evaluation.native.machine import Callback, Op, Operation, Tile, word
 from ...evaluation.native.real_graph import real_graph, real_size, summed
 from ...evaluation.native.shared_lu import General, Tridiagonal, shared_lu
 from ...evaluation.native.sparse_lu import TooDense
 from ...graph.nodes import Combination, Constant, Input, Node, ordered
+from ..linear.solvers import resolvent
 from .full_order import as_real_matrix, usual_sizes
 from .plan import Instruction, Kind, Plan
 from .power_iteration import rounds
@@ -31,10 +32,11 @@ from .stages import stages
 STAGES = (Kind.DERIVATIVE, Kind.RHS)
 """The instructions that a scheme counts as its stages."""
 
-_GRAPHS = (Kind.DERIVATIVE, Kind.RHS, Kind.LINEAR)
-
 _TIMED, _MASS, _NUDGES = range(3)
 """The rows that point to tables."""
+
+_TRANSFORM = 25
+"""What an FFT and its inverse cost for each entry, in the units of `cost_of`."""
 
 _SMALL = 64
 """A dense matrix of up to so many rows may be treated as a sparse one."""
@@ -109,7 +111,10 @@ class BlockTile:
         self._fixed: dict[Node, int] = {}
         self.timed: dict[Hashable, tuple[int, int]] = {}
         """The buffer of each input that depends on the time alone."""
-        self._lowered = {kind: self._lower(kind, when) for kind in _GRAPHS if kind in kinds}
+        A = system.matrices[0].A if system.matrices else None
+        self._multiplier = A if isinstance(A, Multiplier) else None
+        graphs = [*STAGES, *[Kind.LINEAR] * (self._multiplier is None)]
+        self._lowered = {kind: self._lower(kind, when) for kind in graphs if kind in kinds}
         self.fixing = compile(list(self._fixed))
         self._prepare_solves(kinds)
         self._pool, self._mutex = list[int](), threading.Lock()
@@ -150,7 +155,7 @@ class BlockTile:
             self._mass_factors = self._unmass.factors(0.0)
         if Kind.EXPONENTIAL in kinds:
             raise NotCompiled("an exponential scheme multiplies by dense matrices")
-        if Kind.SOLVE in kinds:
+        if Kind.SOLVE in kinds and self._multiplier is None:
             self._lu = lu = shared_lu(tile, self._mass, real(self._linear()))
             self._factors = lru_cache(max(min(_KEPT_WORDS // lu.words, 200), 4))(lu.factors)
         if Kind.JACOBIAN in kinds:
@@ -185,9 +190,23 @@ class BlockTile:
             return [*lu.solve(target, target, pointer)]
         return [*self._times_mass(lu.source, target), *lu.solve(target, lu.source, pointer)]
 
+    def _transform(
+        self, A: Multiplier, instruction: Instruction, target: int, tiles: np.ndarray
+    ) -> None:
+        """A product or a solve with a linear part that SciPy's FFT makes diagonal."""
+        solves, size = instruction.kind is Kind.SOLVE, self._system.state.size
+        operator = resolvent(A, instruction.share * tiles[0, self.dt, 0]) if solves else A
+        source, rows = target if solves else self.point, tiles.transpose(1, 0, 2)
+        block = as_complex(rows[source : source + self.size].reshape(self.size, -1), size)
+        value = as_real(operator.act(block, False))
+        rows[target : target + self.size] = value.reshape(self.size, *rows.shape[1:])
+
     def operations(self, instruction: Instruction, target: int) -> list[Operation]:
         """As for any `TileFlow`."""
         kind, share, has_mass = instruction.kind, instruction.share, self._system.mass is not None
+        if kind in (Kind.SOLVE, Kind.LINEAR) and self._multiplier is not None:
+            transform = partial(self._transform, self._multiplier, instruction, target)
+            return [Callback(transform, INSTRUCTIONS * _TRANSFORM * self.size)]
         if kind is Kind.SOLVE:
             if share not in self._solves:
                 self._solves[share] = self.tile.allocate(1)
