@@ -2,7 +2,8 @@
 
     python benchmarks/whole_runs.py [--only small|large|witnesses|rates]
 
-Errors are those of the final state of 200 members, against the converged solution.
+Times include compiling. Errors are those of the final state of 200 members, against the converged
+solution.
 """
 
 import argparse
@@ -16,7 +17,9 @@ import scipy.stats as st
 from threadpoolctl import threadpool_limits
 
 import dorkdask as dk
+from dorkdask.evaluation.native import jit
 from dorkdask.graph.nodes import Apply, ordered
+from dorkdask.integrators import DormandPrince
 from dorkdask.reduced.model import ReducedModel
 
 END, STEPS, TOL, CHECKED = 12.5, 200, 1e-4, 200
@@ -66,6 +69,7 @@ class Case:
         return np.linalg.norm(X - self.truth) / np.linalg.norm(self.truth)
 
     def ours(self, **how):
+        jit.forget()
         began = time.process_time()
         ds = dk.solve(self.model(), tol=TOL, **how)
         seconds = time.process_time() - began
@@ -124,27 +128,38 @@ def share_of_witnesses():
 
 
 def flops_of(one):
-    """For a follower in a window: those of the reaction, the solves and the sums of stages."""
+    """For a follower in a window: those of its scheme as it is written, and those that are left.
+
+    In the eigenvectors of the linear part, the solves are folded into the sums of the stages.
+    """
     nodes = [node for node in ordered([one.rest.graphs[0].output]) if node.has_state]
     weights = [weight for node in nodes for weight in getattr(node, "weights", ())]
-    stage = sum(2 * weight.size for weight in weights if np.ndim(weight)) + 2 * one.rank**2
-    stage += sum(node.size for node in nodes if isinstance(node, Apply))
-    stages_and_summed = {2: (2, 6), 4: (6, 48)}
-    counts = [stages_and_summed[step.integrator.order] for step in one.steps]
-    return sum(stages * stage + 2 * summed * one.rank for stages, summed in counts)
+    reaction = sum(2 * weight.size for weight in weights if np.ndim(weight))
+    reaction += sum(node.size for node in nodes if isinstance(node, Apply))
+    written = left = 0
+    for step in one.steps:
+        if isinstance(scheme := step.integrator, dk.IMEX):
+            stages, summed, folded = {2: (2, 6, 5), 4: (6, 48, 27)}[scheme.order]
+            left += stages * reaction + 2 * folded * one.rank
+        else:
+            stages = scheme.stages(step.dt)
+            summed = 26 if isinstance(scheme, DormandPrince) else 5 * stages - 3
+            left += stages * (reaction + 2 * one.rank**2) + 2 * summed * one.rank
+        written += stages * (reaction + 2 * one.rank**2) + 2 * summed * one.rank
+    return np.array([written, left])
 
 
 def flop_rates():
     """The flops of the followers' steps, over the whole time that those steps take."""
     A = np.random.default_rng(0).random((1500, 1500))
     for field, how in itertools.product((False, True), ({"dt": DT}, {})):
-        case, advance, spent = Case(400, 40_000, field), ReducedModel.advance, np.zeros(2)
+        case, advance, spent = Case(400, 40_000, field), ReducedModel.advance, np.zeros(3)
 
         def timed(self, members, *state, advance=advance, spent=spent):
             began = time.process_time()
             result = advance(self, members, *state)
             if isinstance(members, range):
-                spent += time.process_time() - began, len(members) * flops_of(self)
+                spent += time.process_time() - began, *(len(members) * flops_of(self))
             return result
 
         ReducedModel.advance = timed
@@ -153,9 +168,15 @@ def flop_rates():
         began = time.process_time()
         for _ in range(3):
             A @ A
-        peak, rate = 6 * len(A) ** 3 / (time.process_time() - began), spent[1] / spent[0]
+        peak, (written, left) = (
+            6 * len(A) ** 3 / (time.process_time() - began),
+            spent[1:] / spent[0],
+        )
         title = "a growth field" if field else "three parameters"
-        print(f"{title}, {how}: {rate / 1e9:.1f} of {peak / 1e9:.1f} Gflop/s, {rate / peak:.0%}")
+        print(
+            f"{title}, {how}: {written / 1e9:.1f} of {peak / 1e9:.1f} Gflop/s,",
+            f"{written / peak:.0%}, or {left / peak:.0%} without the solves that are folded away",
+        )
 
 
 def main():

@@ -33,7 +33,7 @@ NATIVE_CALL = 40_000
 _ANY_GRAPH, _EACH_NODE, _EACH_ROW = 3e7, 5e6, 600
 """Of lowering and compiling."""
 
-_FUSED = 0.25
+FUSED = 0.25
 """The share of NumPy's time that entrywise functions and sparse sums take in fused loops."""
 
 _COPY = 1.5
@@ -60,7 +60,7 @@ def fusion_saves(costs: dict[Node, float]) -> float:
             isinstance(node, Apply) and (isinstance(node.function, np.ufunc) or rule_for(node))
         )
         copied = sum(map(real_size, (node, *node.inputs)))
-        saved += (1 - _FUSED) * cost if fuses else -2 * _COPY * copied
+        saved += (1 - FUSED) * cost if fuses else -2 * _COPY * copied
     return saved
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -115,7 +116,7 @@ def standard_normal(count: int) -> Law:
 def law_of(name: str, given: object) -> Law | None:
     """The map for a distribution, or None if none is known."""
     if (quantile := getattr(given, "ppf", None) or getattr(given, "icdf", None)) is not None:
-        return _independent(name, quantile)
+        return _direct(given, _independent(name, quantile))
     if not isinstance(given, Sampler):
         return None
     from scipy import stats  # slow to import
@@ -145,7 +146,22 @@ def invalid_arguments(name: str) -> DorkValueError:
     return DorkValueError(f"the distribution of parameter {name!r} has invalid arguments")
 
 
-def _independent(name: str, quantile: Callable[[np.ndarray], np.ndarray]) -> Law:
+def _shifted(normal: bool, uniform: np.ndarray, loc: float = 0, scale: float = 1) -> np.ndarray:
+    return (special.ndtri(uniform) if normal else uniform) * scale + loc
+
+
+def _direct(given: object, law: Independent) -> Independent:
+    """The commonest two give the same bits without SciPy's checks, which take 0.2 ms a call."""
+    kind = type(getattr(given, "dist", None))
+    if kind.__name__ not in ("uniform_gen", "norm_gen") or not kind.__module__.startswith("scipy."):
+        return law
+    arguments = dict(zip(("loc", "scale"), given.args, strict=False)) | given.kwds  # type: ignore[attr-defined]
+    if not all(isinstance(value, int | float) for value in arguments.values()):
+        return law
+    return Independent(partial(_shifted, kind.__name__ == "norm_gen", **arguments), ())
+
+
+def _independent(name: str, quantile: Callable[[np.ndarray], np.ndarray]) -> Independent:
     try:
         median = np.asarray(quantile(np.array([0.5])))
     except TypeError as error:

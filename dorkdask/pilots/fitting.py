@@ -8,7 +8,7 @@ import numpy as np
 
 from ..evaluation import Reducer, by_member
 from ..graph.nodes import Node
-from ..integrators import March, Pace, Step, rms, work_of
+from ..integrators import March, Pace, Step, rms
 from ..model import Ensemble, Values
 from ..reduced.estimator import Checks, ErrorEstimator
 from ..reduced.model import SMALL_MEMBER, ReducedModel, ReducedTerm, lengths
@@ -16,6 +16,7 @@ from ..reduced.modes import Modes
 from ..reduced.start import ProjectedStart, SampledStart, Start
 from .block import PilotBlock, Tuning
 from .checking import Checker, Sample
+from .costs import follower_costs, follower_work, full_work
 from .policy import POLICY
 from .recording import Recording
 from .reduction import (
@@ -23,7 +24,6 @@ from .reduction import (
     Target,
     Unfit,
     emphasis,
-    follower_costs,
     needed_width,
     term_bases,
 )
@@ -367,5 +367,5 @@ class WindowFitter:
 
     def _work(self, model: ReducedModel) -> tuple[float, float]:
         dynamics, stages = self._block.dynamics, self._recording.stages
-        full = work_of(self._steps, stages, dynamics.costs, lambda: dynamics.band)
-        return full, work_of(model.steps, stages, follower_costs(model), model.band)
+        full = full_work(dynamics, self._steps, stages, model.is_native)
+        return full, follower_work(model, stages)

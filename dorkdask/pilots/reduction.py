@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from ..evaluation import Partition, Reducer, System, Term, TermBasis, as_real, cost_of
+from ..evaluation import Partition, Reducer, System, Term, TermBasis, as_real
 from ..graph.affine import Affine
 from ..graph.nodes import TIME, Node
-from ..integrators import Costs, Meter, Step
+from ..integrators import Meter, Step
 from ..model import Layout, Timed
 from ..reduced.model import GUARDS, Inputs, ReducedModel, ReducedNoise, ReducedTerm
 from ..reduced.modes import Modes, tails
@@ -213,14 +213,6 @@ def needed_width(model: ReducedModel) -> int:
     """The most vectors that the window took from one sketch."""
     terms = [term for term in (model.rest, model.noise and model.noise.term) if term]
     return max([model.rank, *(graph.needed for term in terms for graph in term.graphs)])
-
-
-def follower_costs(model: ReducedModel) -> Costs:
-    """Of an evaluation and of a solve."""
-    graphs, rank = model.rest.graphs if model.rest else [], model.rank
-    rest = max((cost_of(g.output, *g.misfits * model.wary) for g in graphs), default=0)
-    product = (model.linear is not None) * (rank**2 / 5 + rank)
-    return Costs(rank, rest, product, product)
 
 
 def term_bases(

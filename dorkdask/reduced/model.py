@@ -10,6 +10,7 @@ from ..caching import cached_property
 from ..evaluation import Members, increments
 from ..evaluation.native import jit
 from ..integrators import Band, BlockFlow, LinearPart, Step
+from ..integrators.native.step_list import has_plan
 from .stepping import NativeSteps
 from .terms import Inputs, ReducedNoise, ReducedTerm
 
@@ -66,8 +67,13 @@ class ReducedModel:
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
+    @property
+    def is_native(self) -> bool:
+        """Whether its steps are to be compiled in this process."""
+        return self.compiles and not jit.obstacle() and has_plan(self.steps[0])
+
     def _native(self, given: int) -> NativeSteps | None:
-        if not self.compiles or jit.obstacle():
+        if not self.is_native:
             return None
         if given not in self._compiled:
             try:

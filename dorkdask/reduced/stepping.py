@@ -15,10 +15,10 @@ from ..evaluation.native.machine import Nested, Operation, Tile
 from ..evaluation.native.real_graph import real_size
 from ..evaluation.native.sparse_lu import TooDense
 from ..graph.nodes import Constant, Node
-from ..integrators import IMEX, CrankNicolsonLeapfrog, LinearPart, Noisy, Step
+from ..integrators import IMEX, CrankNicolsonLeapfrog, LinearPart, Step
 from ..integrators.native.plan import FIRST_RESULT, STATE, Instruction, Kind, Plan, alone
 from ..integrators.native.solves import LaneMatrix
-from ..integrators.native.step_list import StepList, increments_of, shared_tile
+from ..integrators.native.step_list import StepList, increments_of, noiseless, shared_tile
 from .eigenbasis import Eigenbasis, Unsuited
 from .terms import ReducedNoise, ReducedTerm
 from .tile_graph import TileGraph
@@ -271,15 +271,11 @@ class _Staged(_Flow):
 def _flow(model: Model) -> _Folded | _Staged:
     rest = model.rest or ReducedTerm([Sampled(Constant(np.zeros(model.rank)), [], 0)], {})
     terms = rest, model.noise.term if model.noise else None
-    if model.linear is not None and all(map(_solves, model.steps)):
+    schemes = {type(noiseless(step)) for step in model.steps}
+    if model.linear is not None and schemes <= {IMEX, CrankNicolsonLeapfrog}:
         with suppress(Unsuited):
             return _Folded(model, *terms)
     return _Staged(model, *terms)
-
-
-def _solves(step: Step) -> bool:
-    scheme = step.integrator.integrator if isinstance(step.integrator, Noisy) else step.integrator
-    return type(scheme) in (IMEX, CrankNicolsonLeapfrog)
 
 
 class NativeSteps:

@@ -39,6 +39,8 @@ class Costs:
     ----------
     followers
         What each stage costs besides, because reduced members repeat it.
+    sums
+        For each row of a stage.
     """
 
     size: int
@@ -46,11 +48,12 @@ class Costs:
     linear: float
     solve: float
     followers: float = 0.0
+    sums: float = 10.0
 
     @property
     def explicit(self) -> float:
         """Of a stage without a solve, and of the sums that it takes part in."""
-        return self.rest + self.linear + 10 * self.size
+        return self.rest + self.linear + self.sums * self.size
 
 
 def scheme(name: str, radius: float) -> Integrator:

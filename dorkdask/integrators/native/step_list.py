@@ -16,7 +16,7 @@ from ..control.steps import Step
 from ..flows.flow import Integrator
 from ..schemes.chebyshev import Chebyshev, FixedChebyshev
 from ..schemes.noisy import Noisy
-from .plan import Plan, plan_of
+from .plan import Plan, is_built_in, plan_of
 
 _MOST_STAGES = 200
 """Reading a plan off a scheme takes time with the cube of its stages."""
@@ -63,10 +63,19 @@ class SteppedFlow(Protocol):
         """The same for the state after the step."""
 
 
+def noiseless(step: Step) -> Integrator:
+    """Its scheme."""
+    return step.integrator.integrator if isinstance(step.integrator, Noisy) else step.integrator
+
+
+def has_plan(step: Step) -> bool:
+    """Whether its scheme is known to be linear in the states and slopes."""
+    return is_built_in(noiseless(step))
+
+
 def _scheme(step: Step) -> Integrator:
     """Without its noise, and with stages that do not depend on the step."""
-    scheme = step.integrator.integrator if isinstance(step.integrator, Noisy) else step.integrator
-    if type(scheme) is not Chebyshev:
+    if type(scheme := noiseless(step)) is not Chebyshev:
         return scheme
     if (stages := scheme.stages(step.dt)) > _MOST_STAGES:
         raise NotCompiled(f"a step has {stages} stages")
