@@ -32,7 +32,8 @@ def drawn(distribution, size=2**15, **more):
 def test_numbers_are_those_that_stored_runs_were_drawn_with():
     bits = np.random.PCG64(np.random.SeedSequence(1, spawn_key=tuple(b"k")))
     uniform = ((bits.random_raw(40_000) >> 12) + 0.5) * 2.0**-52
-    for distribution in st.uniform(1, 2), st.lognorm(0.5), st.randint(0, 9), st.norm([3.0]):
+    direct = st.uniform(1, 2), st.uniform(scale=0.3), st.norm(), st.norm(0.1, scale=0.7)
+    for distribution in *direct, st.lognorm(0.5), st.randint(0, 9), st.norm([3.0]):
         np.testing.assert_array_equal(drawn(distribution, 40_000), distribution.ppf(uniform))
     if hasattr(st, "Normal"):
         np.testing.assert_array_equal(drawn(st.Normal(), 40_000), st.Normal().icdf(uniform))

@@ -7,6 +7,7 @@ import pytest
 
 import dorkdask as dk
 from dorkdask.pilots import fitting
+from dorkdask.run.routes.pilots import route
 from tests.models import truth
 from tests.models.case import arguments, uniform
 from tests.run.following import assert_same
@@ -37,6 +38,7 @@ def rod(heating):
 def savings(monkeypatch):
     """The work of each shortcut over that of the pilots' steps. Small runs search for one too."""
     found, search = [], fitting.WindowFitter._cut_short
+    monkeypatch.setattr(route, "costs_little", lambda job: False)
 
     def noted(self, fit, *more):
         if (shorter := search(self, fit, *more)).cut_short:
