@@ -176,10 +176,11 @@ array2string array_repr array_str busday_count busday_offset is_busday datetime_
 common_type min_scalar_type einsum_path ix_ may_share_memory shares_memory packbits unpackbits
 ravel_multi_index unravel_index save savetxt savez savez_compressed
 """
+DEPRECATED = "in1d"
 
 
 def test_every_other_function_of_numpy_has_a_rule():
-    left_out = set((NEITHER_LINEAR_NOR_ENTRYWISE + NOT_OF_NUMBERS).split())
+    left_out = set((NEITHER_LINEAR_NOR_ENTRYWISE + NOT_OF_NUMBERS + DEPRECATED).split())
     functions = {
         name: value
         for module in (np, np.linalg, np.fft)

@@ -205,10 +205,9 @@ def guarded(ds: xr.Dataset) -> xr.Dataset:
 
 def sealed(ds: xr.Dataset) -> xr.Dataset:
     """The dataset, guarded, and with no encoding but `SEAL`, which its factors have."""
-    ds = ds.drop_encoding()
-    for variable in ds.variables.values() if "coefficients" in ds else ():
-        if "mode" in variable.dims:
-            variable.encoding = dict(SEAL)
-    if "n_modes" in ds:
-        ds.variables["n_modes"].encoding = dict(SEAL)
+    ds = ds.copy()  # drop_encoding would read the lazy coordinates, in older versions of xarray
+    ds.encoding = {}
+    for name, variable in ds.variables.items():
+        is_sealed = name == "n_modes" or ("coefficients" in ds and "mode" in variable.dims)
+        variable.encoding = dict(SEAL) if is_sealed else {}
     return guarded(ds)
