@@ -11,7 +11,7 @@ import scipy.stats as st
 from scipy.interpolate import CubicSpline, PchipInterpolator, interp1d
 
 import dorkdask as dk
-from dorkdask.run.plan.fingerprint import changes, fingerprint, graphs
+from dorkdask.run.plan.fingerprint import behaviour, changes, fingerprint, graphs
 from dorkdask.run.plan.traced_model import TracedModel
 from dorkdask.run.plan.trial import tried
 from tests.run.following import values
@@ -201,6 +201,20 @@ def test_rounding_is_no_change_even_in_a_stiff_model_or_a_sum_that_is_zero(wrap)
     # The slope of this total near the start is compared as it always was, without any floor.
     before.pop("rhs near the initial state (total)")
     assert not changes(other, before, now, 1, True)
+
+
+def test_a_loop_that_never_ends_at_a_made_up_state_is_given_up(monkeypatch):
+    def model(rate):
+        def term(t, u, p):
+            while opaque(u).max() > 5:
+                pass
+            return rate * np.sin(t)
+
+        return decay(term)
+
+    monkeypatch.setattr(behaviour, "_LEAST_PATIENCE", 0.05)
+    assert not changed(model(1), model(1))
+    assert changed(model(1), model(2))
 
 
 def test_another_version_may_trace_in_another_way(monkeypatch, log):

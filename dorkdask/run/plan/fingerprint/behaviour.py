@@ -4,6 +4,7 @@ This holds whether or not they can be traced, and whatever version traces them.
 """
 
 import math
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -21,6 +22,7 @@ from ....integrators import dense_value, evaluated
 from ....model import Ensemble, Layout, Problem, Program
 from ....tall.axis import random_rows
 from ..traced_model import TracedModel
+from .patience import Overdue, limited_to
 
 Digest = list[float] | None
 """A tolerance and a number, or None if the function had no value to give."""
@@ -47,6 +49,12 @@ _MOST_JUMPS, _MOST_BRANCHES, _BESIDE = 48, 5, 1e-7
 """A jump is tried on both sides, at this share of the span."""
 
 _TYPICAL_MEMBERS, _MOST_MEMBERS = 8, 24
+
+_LEAST_PATIENCE, _SLOWER_ELSEWHERE = 1.0, 1000
+"""At a made-up state a call may take these seconds, and so many times as long as at a real one."""
+
+_ZERO = 1e-6
+"""Of a field's size. Smaller entries do not tell its sign."""
 
 _LEAST_RATE = 1e-3
 """Of a field's size over the span. A slope far below this is not told from its rounding."""
@@ -220,20 +228,28 @@ class _Term:
         ensemble = model.problem
         assert isinstance(ensemble, Ensemble)
         members, layout = np.array(probes.members), ensemble.layout
-        self._layout, self._start, self._values = (
-            layout,
-            probes.first,
-            ensemble.drawn.values(members),
-        )
+        self._layout, self._start = layout, probes.first
+        self._values = ensemble.drawn.values(members)
         self._dW = np.cos(np.arange(1.0, 1 + model.processes))[:, None]
         self._slopes = [self._bound(_own_system(model), name, j) for j in range(len(members))]
         self._program, self._kernel = model.programs[name == "noise"], cache(lambda g: Kernel([g]))
         self._initial = ensemble.start(members, self._values)
         self._dtype = np.result_type(model.dtype, float)
-        # Smooth, or a stiff term would drown the others.
-        ramps = [np.linspace(1, 1.26, math.prod(one.shape)) for one in layout.fields]
-        self._ramp = np.concatenate([a * b for a, b in zip(probes.scales, ramps, strict=True)])
         self._shakes = 1 + 8 * np.finfo(float).eps * random_rows((12,), 0, layout.size, 1, float)
+        ramps, signed = [], []
+        for one, scale in zip(layout.fields, probes.scales, strict=True):
+            low, high = (f(self._initial[one.rows].real) / scale for f in (np.min, np.max))
+            size = math.prod(one.shape)
+            # Smooth, or a stiff term would drown the others.
+            ramps.append(
+                np.linspace(1, 1.26, size) * (-scale if low < -_ZERO and high < _ZERO else scale)
+            )
+            signed.append(np.full(size, low < -_ZERO and high > _ZERO))
+        self._ramp, self._signed = (np.concatenate(parts)[:, None] for parts in (ramps, signed))
+        began = time.thread_time()
+        with suppress(Exception):
+            self._slope(0, self._start, self._initial[:, :1])
+        self._patience = _LEAST_PATIENCE + _SLOWER_ELSEWHERE * (time.thread_time() - began)
 
     def _bound(self, system: System, name: str, j: int) -> Slope:
         values = {key: v[j : j + 1] for key, v in self._values.items()}
@@ -244,18 +260,32 @@ class _Term:
     def _slope(self, probe: int, t: float, X: np.ndarray) -> np.ndarray:
         return self._slopes[probe % len(self._slopes)](t, X)
 
+    def _made_up_slope(self, probe: int, t: float, X: np.ndarray) -> np.ndarray | None:
+        """The model need not accept any state but its own, and an iteration may not end there."""
+        if not self._patience:
+            return None
+        try:
+            with limited_to(self._patience):
+                return self._slope(probe, t, X)
+        except Overdue:
+            self._patience = 0
+        except Exception:
+            pass
+        return None
+
     def _with_noise(self, probe: int, X: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The slope at the start, and how much of each field's comes from rounding."""
-        try:
-            F, shaken = (self._slope(probe, self._start, Y) for Y in (X, X * self._shakes))
-        except Exception:  # the model need not accept any state but its own
-            return None
-        return F, _largest(F - shaken, self._layout)
+        F = self._made_up_slope(probe, self._start, X)
+        shaken = None if F is None else self._made_up_slope(probe, self._start, X * self._shakes)
+        return None if F is None or shaken is None else (F, _largest(F - shaken, self._layout))
 
     def at_other_states(self, condense: _Condenser) -> list[Digest]:
         """At the start: the members' own initial states, as one, and then each made-up one."""
         own = [self._with_noise(j, X[:, None]) for j, X in enumerate(self._initial.T)]
-        made_up = [self._with_noise(j, a * self._ramp[:, None]) for j, a in enumerate(_LEVELS)]
+        # A field keeps its sign, since compiled code may crash at a negative density.
+        levels = _LEVELS if self._signed.any() else _LEVELS[_LEVELS > 0]
+        states = (np.where(self._signed, level, abs(level)) * self._ramp for level in levels)
+        made_up = [self._with_noise(j, X) for j, X in enumerate(states)]
         groups = [[one for one in own if one], *([one] if one else [] for one in made_up)]
         condensed = ([condense(*one) for one in group] for group in groups)
         return [_digest(*np.hstack(group)) if group else None for group in condensed]
@@ -279,9 +309,9 @@ class _Term:
         return digests
 
     def _state(self, probe: int) -> tuple[np.ndarray, np.ndarray]:
-        X, ramp = self._initial[:, probe % len(self._slopes), None], self._ramp[:, None]
+        X, ramp = self._initial[:, probe % len(self._slopes), None], self._ramp
         far = [_FAR_LEVELS[probe // 2 % len(_FAR_LEVELS)] * ramp] * (probe % 2)
-        for state in (*far, X + 0.03 * ramp, X - 0.03 * ramp, X):
+        for state in (*far, X + 0.03 * ramp, 0.97 * X, X):
             if (found := self._with_noise(probe, state)) and np.isfinite(found[0]).all():
                 return state, found[1]
         return X, np.zeros((len(self._layout.fields), 1))
@@ -292,12 +322,9 @@ class _Term:
                 return self._of_graphs(self._program, times, probes, X)
         columns = []
         for t, probe, state in zip(times.tolist(), probes.tolist(), X.T, strict=True):
-            try:
-                columns.append(self._slope(probe, t, state[:, None]))
-            except Exception:
-                if probe % 2 == 0:  # only a far state may be beyond the function's range
-                    raise
-                columns.append(np.zeros((len(X), 1)))
+            slope = self._made_up_slope if probe % 2 else self._slope
+            F = slope(probe, t, state[:, None])
+            columns.append(np.zeros((len(X), 1)) if F is None else F)
         return np.hstack(columns)
 
     def _of_graphs(
