@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 
 import dorkdask as dk
 from dorkdask.parameters import derived as memory
-from tests.model.routes import ROUTES, notes, relative, run
+from tests.model.routes import ROUTES, relative, run
 
 x = np.linspace(0, 1, 30)
 LAPLACE = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(30, 30), format="csc")
@@ -84,8 +84,8 @@ def test_a_restart_derives_anew_only_for_new_parameters():
     first = model(calls.append, end=0.5)
     half = dk.solve(first)
     calls.clear()
-    ds = dk.solve(first.restart(half, 1))
-    assert error(ds) < 2e-4 and len(calls) < 20 and "pilots steer" in notes(ds)
+    ds = run(first.restart(half, 1), "pilots")
+    assert error(ds) < 2e-4 and len(calls) < 20
     dry = dk.solve(first.restart(half, 9, parameters={"rain": np.zeros(300)}))
     assert abs(dry.dork.field()[-1]).max() < 1e-3
 
