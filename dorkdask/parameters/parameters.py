@@ -166,6 +166,11 @@ class Parameters:
         return self._size
 
     @property
+    def derives(self) -> bool:
+        """Whether some values come from the user's own code, which may be slow."""
+        return self._derived is not None
+
+    @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of what is drawn for one member: ``(terms,)`` for a random field."""
         return {name: own.source.shape for name, own in self._parameters.items()}

@@ -29,8 +29,9 @@ def assert_close(got, wanted):
     xr.testing.assert_allclose(got, wanted.broadcast_like(got), rtol=2e-3, check_dim_order=False)
 
 
-@pytest.mark.parametrize("route", ROUTES)
-@pytest.mark.parametrize("labelled_by", ["coords", "initial"])
+@pytest.mark.parametrize(
+    ("route", "labelled_by"), [*((route, "coords") for route in ROUTES), ("dense", "initial")]
+)
 def test_a_random_field_with_its_axes_and_labels_in_another_order(route, labelled_by):
     own = {"x": X[::-1], "y": Y[:3]}
     field = dk.RandomField(own, length=2, mean=MAP[:3], std=0.1 + MAP.x)

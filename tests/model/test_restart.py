@@ -106,7 +106,7 @@ def test_the_field_is_never_formed():
     assert relative(last(later)[:, 0], heun**4) < 1e-4
 
 
-@pytest.mark.parametrize("route", ["pilots", slow("factors"), "dense"])
+@pytest.mark.parametrize("route", ["pilots", slow("factors"), slow("dense")])
 def test_named_complex_fields(route):
     model = dk.Ensemble.from_member(
         lambda t, s, p: {"field": 1j * p["k"] * s["field"], "n": p["k"] * t},

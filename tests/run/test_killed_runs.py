@@ -124,7 +124,7 @@ def test_a_signal_stops_at_a_checkpoint(number, tmp_path):
     ds = dk.solve(kpp(20, rhs=rhs), LEAPFROG, **how, resume=True)
     assert_same_run(ds, dk.solve(base, LEAPFROG, dt=0.05, rank=10))
     # Between the steps, it is tried for the fingerprint.
-    steps = [t for t in times if t > 0.05 and abs(20 * t - round(20 * t)) < 1e-9]
+    steps = [t for t in times if isinstance(t, float) and t > 0.05 and round(20 * t, 9) % 1 == 0]
     assert len(steps) == len(set(steps)) == 398
 
 

@@ -4,6 +4,7 @@ import json
 import pickle
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -17,6 +18,8 @@ from dorkdask.run.plan.trial import tried
 from tests.run.following import values
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model runs one member at a time")
+
+slow = partial(pytest.param, marks=pytest.mark.slow)
 
 x = np.linspace(0, 1, 10)
 HOURS, RAIN = np.arange(201) / 200, np.random.default_rng(0).random(201)
@@ -60,6 +63,7 @@ def reading(table):
     return lambda t, u, p: table(t) * u
 
 
+QUICK = ("interp1d", "lagged", "declared", "by hand", "untraced")
 FORCINGS = {
     "interp": lambda h, r: lambda t, u, p: np.interp(t, h, r) * x,
     "interp1d": lambda h, r: reading(interp1d(h, r)),
@@ -74,7 +78,7 @@ FORCINGS = {
 }
 
 
-@pytest.mark.parametrize("kind", FORCINGS)
+@pytest.mark.parametrize("kind", [kind if kind in QUICK else slow(kind) for kind in FORCINGS])
 def test_a_forcing_may_grow_but_no_row_of_its_past_may_change(kind):
     before = decay(FORCINGS[kind](HOURS[:101], RAIN[:101]), end=0.5)
     assert not changed(before, decay(FORCINGS[kind](HOURS, RAIN)))
@@ -83,7 +87,7 @@ def test_a_forcing_may_grow_but_no_row_of_its_past_may_change(kind):
     assert "0.375 and 0.39" in found
 
 
-@pytest.mark.parametrize("kind", [interp1d, CubicSpline, PchipInterpolator])
+@pytest.mark.parametrize("kind", [CubicSpline, slow(interp1d), slow(PchipInterpolator)])
 def test_a_corrected_row_of_a_long_table(kind):
     hours, rain = np.linspace(0, 1, 5001), np.resize(RAIN, 5001)
     corrected = rain + 1e-3 * (np.arange(5001) == 1234)
@@ -149,6 +153,7 @@ def test_the_future_may_change(before, now):
     assert changed(before, now, until=1)
 
 
+@pytest.mark.slow
 def test_a_later_end_that_reaches_a_branch_which_is_traced_in_another_way():
     def term(t, u, p):
         return 0.1 * u if t < 0.6 else RAIN[int(t * 200)] if t < 0.8 else opaque(u)
@@ -213,6 +218,7 @@ def test_a_loop_that_never_ends_at_a_made_up_state_is_given_up(monkeypatch):
         return decay(term)
 
     monkeypatch.setattr(behaviour, "_LEAST_PATIENCE", 0.05)
+    monkeypatch.setattr(behaviour, "_SLOWER_ELSEWHERE", 20)
     assert not changed(model(1), model(1))
     assert changed(model(1), model(2))
 

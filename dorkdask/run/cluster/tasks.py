@@ -14,7 +14,8 @@ from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from typing import Generic, TypeVar
+from itertools import groupby
+from typing import Any, Generic, TypeVar
 
 import dask
 from distributed import Future, KilledWorker
@@ -139,9 +140,21 @@ class Tasks(AbstractContextManager["Tasks"]):
         count = min(len(self._waiting), _PENDING - len(self._running))
         if not count or count < min(len(self._waiting), _PENDING // 4):
             return
-        self._cluster.living()  # says so if the scheduler is lost
+        living = self._cluster.living()  # says so if the scheduler is lost
         workers = list(self._cluster.workers(self._place, _SLOWEST_CHECK)) if self._choosy else []
         shares = [replace(self._waiting.popleft(), workers=workers) for _ in range(count)]
+        if workers or not living or not self._drawn.derives:
+            return self._map(shares, workers=workers or None)
+        # A worker keeps what it has derived, so a block goes to the same one while that is there.
+        threads = [address for address, info in living.items() for _ in range(info["nthreads"])]
+
+        def home(share: _Share) -> str:
+            return threads[next(iter(share.blocks)).start * len(threads) // self._drawn.size]
+
+        for address, own in groupby(sorted(shares, key=home), home):
+            self._map(list(own), workers=[address], allow_other_workers=True)
+
+    def _map(self, shares: list[_Share], **where: Any) -> None:
         calls = [
             replace(
                 self._call,
@@ -151,10 +164,10 @@ class Tasks(AbstractContextManager["Tasks"]):
             for share in shares
         ]
         name = f"dorkdask-block-{uuid.uuid4().hex}"
-        keys = [(name, i) for i in range(count)]
+        keys = [(name, i) for i in range(len(shares))]
         # Without a store, what members carry is in the graph, so that it outlives any worker.
         with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            futures = self._client.map(_called, calls, key=keys, workers=workers or None)
+            futures = self._client.map(_called, calls, key=keys, **where)
         self._running |= zip(futures, shares, strict=True)
 
     def finished(self, patient: bool) -> list[tuple[range, object]]:
