@@ -2,7 +2,9 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from types import SimpleNamespace
 
@@ -59,22 +61,47 @@ class _Open:
     first: int
     shape: tuple[int, ...] = ()
 
-    def of(self, arrays: Sequence[Operand]) -> Operand:
-        if not self.shape:
-            return arrays[self.first]
-        entries = np.array(arrays[self.first : self.first + int(np.prod(self.shape))])
-        return entries.reshape(self.shape + entries.shape[1:])
-
 
 def _mapped(function: Callable[[Operand], Operand], value: Operand) -> Operand:
     """A function of each thing in nested dicts, namespaces, lists and tuples."""
+    if (parts := _parts_of(value)) is None:
+        return function(value)
+    return _maker(value)([_mapped(function, part) for part in parts])
+
+
+def _parts_of(value: Operand) -> Iterable[Operand] | None:
     if isinstance(value, dict | SimpleNamespace):
-        twin = copy.copy(value)
-        items_of(twin).update({k: _mapped(function, v) for k, v in items_of(value).items()})
+        return items_of(value).values()
+    return value if isinstance(value, list | tuple) else None
+
+
+def _maker(like: Operand) -> Callable[[Iterable[Operand]], Operand]:
+    """What makes another such container of its parts."""
+    if isinstance(like, list | tuple):
+        return getattr(like, "_make", type(like))
+    names = tuple(items_of(like))
+
+    def make(parts: Iterable[Operand]) -> Operand:
+        twin = copy.copy(like)
+        items_of(twin).update(zip(names, parts, strict=True))
         return twin
-    if isinstance(value, list | tuple):
-        return getattr(value, "_make", type(value))(_mapped(function, v) for v in value)
-    return function(value)
+
+    return make
+
+
+def _for_each_entry(value: Operand, arrays: Sequence[np.ndarray]) -> Iterable[Operand]:
+    """An argument as each call of a vectorized function gets it."""
+    if isinstance(value, _Open) and not value.shape:
+        return arrays[value.first].tolist()
+    if isinstance(value, _Open):
+        own = arrays[value.first : value.first + math.prod(value.shape)]
+        return np.stack(own, 1).reshape(-1, *value.shape)
+    if not (parts := _parts_of(value)):
+        return itertools.repeat(value)
+    rows = zip(*(_for_each_entry(part, arrays) for part in parts), strict=False)
+    if type(value) is dict:  # the usual case, with no call of Python code for each entry
+        return map(dict, map(zip, itertools.repeat(tuple(value)), rows))
+    return map(_maker(value), rows)
 
 
 class _Arguments:
@@ -111,21 +138,26 @@ class _Arguments:
         return _Open(len(self.arrays) - value.size, value.shape)
 
     def __call__(self, *arrays: np.ndarray) -> Operand:
-        if self._each is None or not self._nested:
-            return self._call(self.function, arrays)
-        entries = zip(*(array.tolist() for array in arrays), strict=True)
-        return [self._call(self._each.pyfunc, one) for one in entries]
+        if self._each is not None and self._nested:
+            return self._by_entries(self._each.pyfunc, arrays)
 
-    def _call(self, function: Callable[..., Operand], arrays: Sequence[Operand]) -> Operand:
         def filled(value: Operand) -> Operand:
-            return value.of(arrays) if isinstance(value, _Open) else value
+            return arrays[value.first] if isinstance(value, _Open) else value
 
         given = {
             key: _mapped(filled, value) if key in self._nested else filled(value)
             for key, value in self.fixed.items()
         }
         args = [value for key, value in given.items() if isinstance(key, int)]
-        return function(*args, **{k: v for k, v in given.items() if isinstance(k, str)})
+        return self.function(*args, **{k: v for k, v in given.items() if isinstance(k, str)})
+
+    def _by_entries(self, function: Callable[..., Operand], arrays: Sequence[np.ndarray]) -> list:
+        args = tuple(value for key, value in self.fixed.items() if isinstance(key, int))
+        options = {key: value for key, value in self.fixed.items() if isinstance(key, str)}
+        if not options:
+            return list(itertools.starmap(function, _for_each_entry(args, arrays)))
+        calls = zip(_for_each_entry(args, arrays), _for_each_entry(options, arrays), strict=False)
+        return [function(*own, **named) for own, named in calls]
 
     def __repr__(self) -> str:
         return f"{self.function!r} {id(getattr(self.function, '__self__', self.function))} " + (
