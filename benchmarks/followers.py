@@ -29,9 +29,8 @@ from timing import best_of, workers
 import dorkdask as dk
 from dorkdask.run import driver
 from dorkdask.run.cluster import tasks, threads
-from dorkdask.run.plan import job
-from dorkdask.run.routes.pilots import lookahead
-from dorkdask.run.routes.pilots import route as stretches
+from dorkdask.run.routes.pilots import lookahead, route
+from dorkdask.run.routes.pilots.route import PilotRoute
 from dorkdask.store import Writer
 
 HOW = {"dt": 0.0625, "tol": 1e-4}
@@ -113,16 +112,16 @@ def spent(calls, since=-math.inf):
 
 def costs_of_a_run(points):
     """From two blocks of the largest size, on one thread."""
-    schema, parts = job.Job.schema, {
+    schema, parts = PilotRoute.schema, {
         "start": (threads.Threads, "start"),
         "blocks": (threads.Threads, "finished"),
         "pilots": (lookahead.Lookahead, "extend"),
         "tidy": (Writer, "tidy"),
-        "commit": (stretches.Stretches, "_commit"),
+        "commit": (PilotRoute, "_commit"),
     }  # fmt: skip
     with (
         dask.config.set(num_workers=1),
-        patch.object(job.Job, "schema", lambda *a: replace(schema(*a), chunk_width=WIDTH)),
+        patch.object(PilotRoute, "schema", lambda _, job: replace(schema(job), chunk_width=WIDTH)),
         timing(time.perf_counter, **parts) as calls,
     ):
         began = time.perf_counter()
@@ -146,9 +145,9 @@ def costs_of_a_run(points):
 def crowd(client, blocks):
     """With a task for each tiny block: CPU seconds of the client, the scheduler and opening."""
     model = replace(dk.problems.fisher_kpp(20, 64 * blocks), t_span=(0, 0.125))
-    parts = {"stretch": (stretches.Stretches, "_followed"), "open": (driver, "open_trajectory")}
+    parts = {"stretch": (PilotRoute, "_followed"), "open": (driver, "open_trajectory")}
     with (
-        patch.object(job, "FEW_BLOCKS", blocks),
+        patch.object(route, "FEW_BLOCKS", blocks),
         patch.object(tasks, "_MOST_BLOCKS", 1),
         timing(lambda: np.array([time.thread_time(), time.process_time()]), **parts) as calls,
     ):

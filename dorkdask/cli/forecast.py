@@ -166,7 +166,7 @@ def _tried(plan: Plan, schedule: Schedule, members: int, end: float, limit: floa
             raise KeyboardInterrupt from None  # there is nothing to resume
         times = max(time.process_time() - began, 1e-3), max(time.monotonic() - clock, 1e-3)
         rank, route = ds.sizes.get("mode", 0), route_of(ds)[0]
-        numbers = {"dense": problem.shape[0], "factors": _COPIES * rank, "pilots": 0}[route]
+        numbers = _COPIES * rank if route == "factors" else 0  # other members go in blocks
         disk = _disk(ds, store, schedule.snapshots_after(-1))
         held = numbers * problem.dtype.itemsize
         return Trial(members, end, *times, *disk, held, how_and_how_well(ds))

@@ -133,8 +133,9 @@ class March(Generic[S]):
         if not isinstance(flow := self.flow, BlockFlow) or flow.native is None:
             return None
         flow.bounds, levels = step.bounds, cast(list[np.ndarray], self.levels)
-        how = flow.clipped, levels, count, norms, flow.spy
-        taken = flow.native.take(step.integrator, step.t, step.dt, *how)
+        taken = flow.native.take(
+            step.integrator, step.t, step.dt, flow.clipped, levels, count, norms, flow.spy
+        )
         if taken and norms is not None and is_plain(taken.norms):
             flow.sized = taken.state, taken.norms
         return taken

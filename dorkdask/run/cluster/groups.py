@@ -123,17 +123,21 @@ class Attempt:
     def start(self) -> None:
         """Submit the tasks."""
         for i, address in enumerate(self._addresses):
-            own = (
-                self._processes[i],
-                self._cluster.patience,
-                self._place is not None,
-                self._roles[i],
+            part = Part(
+                run=self._name,
+                addresses=self._addresses,
+                index=i,
+                process=self._processes[i],
+                patience=self._cluster.patience,
+                saves=self._place is not None,
+                role=self._roles[i],
             )
-            part = pickle.dumps(Part(self._name, self._addresses, i, *own))
             # The model goes down the tree. Dask would try for ever to fetch it over a cut link.
             payload = b"" if i else self._team.payload
             key = f"{self._name}-share-{i}"
-            self.futures.append(self._cluster.submit(address, key, take_part, payload, part))
+            self.futures.append(
+                self._cluster.submit(address, key, take_part, payload, pickle.dumps(part))
+            )
 
     def release(self) -> None:
         """A task whose future is gone notices within a moment, and ends."""

@@ -66,8 +66,9 @@ def methods(model: TracedModel) -> Methods:
     """The schemes for full order and for factors."""
     start, end = model.problem.t_span
     rest = functools.cache(lambda: _stiffness(model))
-    how = model.dynamics.linear, model.problem.rhs is None, end - start, rest
-    (on_blocks, why_blocks), (on_factors, why) = (for_matrix(*how, full) for full in (True, False))
+    linear, is_linear = model.dynamics.linear, model.problem.rhs is None
+    on_blocks, why_blocks = for_matrix(linear, is_linear, end - start, rest, dense=True)
+    on_factors, why = for_matrix(linear, is_linear, end - start, rest, dense=False)
     if isinstance(on_blocks, DormandPrince) and len(model.problem.matrices) < 2:
         # The march then chooses as it goes, and sees stiffness in rhs too.
         return Methods(None, None, on_factors, {"factors": why})

@@ -57,8 +57,17 @@ class TracedModel:
     def dynamics(self) -> Dynamics:
         """The model's flows."""
         rhs, noise = self.programs
-        how = self.horizon, self.processes, self.takes_arrays
-        return Dynamics(System(self.problem, self.dtype, rhs, noise, *how))
+        return Dynamics(
+            System(
+                self.problem,
+                self.dtype,
+                rhs,
+                noise,
+                self.horizon,
+                self.processes,
+                self.takes_arrays,
+            )
+        )
 
     def untraced(self, reason: str) -> "TracedModel":
         """The same model, run through the user's own functions for this reason."""
