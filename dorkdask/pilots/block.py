@@ -16,12 +16,6 @@ from ..reduced.model import Inputs
 from .policy import POLICY
 from .recording import Recording, WatchedGraph
 
-_MOST_STAGES = 300
-
-
-_FEW = 4
-"""Rows that hold boundary values are the same for all members, so a few can find them."""
-
 
 @dataclass(frozen=True)
 class Tuning:
@@ -39,10 +33,10 @@ class Tuning:
         Whether more pilots have been tried, and did not help.
     """
 
-    accuracy: float = 0.5
-    length: int = 5
-    width: int = 48
-    recorded: int = 14
+    accuracy: float = POLICY.first_accuracy
+    length: int = POLICY.first_length
+    width: int = POLICY.first_width
+    recorded: int = POLICY.recorded
     saturated: bool = False
 
 
@@ -64,13 +58,13 @@ class PilotBlock:
 
     @cached_property
     def _few(self) -> BlockFlow:
-        values = {name: v[:_FEW] for name, v in self.values.items()}
-        return self.dynamics.block(self.members[:_FEW], values)
+        values = {name: v[: POLICY.rate_members] for name, v in self.values.items()}
+        return self.dynamics.block(self.members[: POLICY.rate_members], values)
 
     def rates(self, t: float, X: np.ndarray) -> np.ndarray:
         """`BlockFlow.rates`, which a few of the members show."""
         self._few.bounds = self.flow.bounds
-        return self._few.rates(t, np.ascontiguousarray(X[:, :_FEW]))
+        return self._few.rates(t, np.ascontiguousarray(X[:, : POLICY.rate_members]))
 
     def usual_norms(self, X: np.ndarray) -> np.ndarray:
         """For each field, the root mean square of the norms of the ensemble, as far as is known."""
@@ -148,15 +142,15 @@ class PilotBlock:
                 recording.times["rest", flow.clipped(taken[-1].t + taken[-1].dt)] = None
                 # No window of only a step or two is left before the limit.
                 left = (limit - pace.t) / (self.timing.dt or pace.dt)
-                last = len(steps) >= tuning.length and left > 0.3 * tuning.length
-                last = last or recording.stages > _MOST_STAGES
+                last = len(steps) >= tuning.length and left > POLICY.remainder * tuning.length
+                last = last or recording.stages > POLICY.most_stages
                 stages = max(round(recording.stages / len(steps)), 1)
                 recording.stride = _stride(
                     min(tuning.length, len(steps) + left), stages, tuning.recorded
                 )
                 last = last or march.reached(due, limit)
                 t = flow.clipped(taken[-1].t + taken[-1].dt)
-                if last or len(steps) % math.ceil(tuning.length / 12) == 0:
+                if last or len(steps) % math.ceil(tuning.length / POLICY.recorded_states) == 0:
                     recording.add_state(march.levels[0])
                 if rest is not None and (last or rest.at(t)[0] not in recording.records):
                     self._seen(recording, rest, t, march.levels[0])

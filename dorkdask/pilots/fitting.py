@@ -11,37 +11,23 @@ from ..graph.nodes import Node
 from ..integrators import March, Pace, Step, rms
 from ..model import Ensemble, Values
 from ..reduced.estimator import Checks, ErrorEstimator
-from ..reduced.model import SMALL_MEMBER, ReducedModel, ReducedTerm, lengths
+from ..reduced.model import GUARDS, SMALL_MEMBER, ReducedModel, ReducedTerm, lengths
 from ..reduced.modes import Modes
 from ..reduced.start import ProjectedStart, SampledStart, Start
 from .block import PilotBlock, Tuning
+from .budget import building
 from .checking import Checker, Sample
-from .costs import follower_costs, follower_work, full_work
+from .costs import follower_costs, follower_work
 from .policy import POLICY
 from .recording import Recording
 from .reduction import (
     Reduction,
-    Target,
-    Unfit,
     emphasis,
     needed_width,
     term_bases,
 )
 from .shortcuts import Retiming, cheapest, shortcuts, spectrum, with_error
-
-# The share of tol that one window may lose: more while little is lost so far. It does not depend
-# on the span, which may be extended.
-_MOST, _LEAST = 0.16, 0.04
-
-_FINEST, _THOROUGH, _LEAST_STAGES = 1e-14, 60, 30
-_BUILDING = 3e7
-"""What a window costs on any grid, in the units of `cost_of`."""
-
-_WORTH = 0.7
-"""Other steps for the followers may take this share of the work of the pilots' steps."""
-
-_SPARE = 4
-"""A sketch has at least this many vectors more than are taken from it."""
+from .target import Target
 
 
 @dataclass(frozen=True)
@@ -60,8 +46,8 @@ class Fit:
         The error so far, in both.
     stages
         Those of a follower.
-    full, following
-        The work for one member, at full order and as a follower.
+    following
+        The work of its steps for one follower.
     own
         The error that the window adds to each of the pilots and validation members.
     cut_short
@@ -80,7 +66,6 @@ class Fit:
     misfit: float
     tuning: Tuning
     stages: int
-    full: float
     following: float
     sample: Sample
     own: np.ndarray
@@ -117,7 +102,8 @@ class WindowFitter:
         recording: Recording,
         checker: Checker,
     ) -> None:
-        self._checker = checker
+        self._checker, self.models = checker, 0
+        """How many reduced models have been built."""
         self._block, self._target, self._steps, self._recording = block, target, steps, recording
         self._system, self._meter = block.dynamics.system, block.dynamics.meter
         assert isinstance(self._system.problem, Ensemble)
@@ -137,7 +123,7 @@ class WindowFitter:
         tuning: Tuning,
         more_pilots: bool,
     ) -> Fit | Retry:
-        """The fit, or another tuning to take the steps with, and whether to add pilots first."""
+        """With as few modes as will do, from the last window's `modes` and what was `tracked`."""
         target, meter, self._after = self._target, self._meter, march.levels[0]
         self._before, self._earlier, self._tracked = before, modes, tracked
         self._floors = np.array(march.pace.floors or 0.0)
@@ -154,45 +140,44 @@ class WindowFitter:
         reduction.set_scale(
             norms, meter.rows.own(emphasis(self._ensemble.layout, duration * rates))
         )
-        if target.rank is None:
-            tol, so_far = (
-                target.tol or 0,
-                0 if tracked is None else rms(tracked[-1, self._scouts :]),
-            )
-            # Frequent snapshots cut windows short, and then there are more of them to add up.
-            share = min(len(self._steps) / 4, 1) / target.strictness
-            allowed, least, most = share * max(_MOST * tol - so_far / 3, _LEAST * tol), 1, None
-        else:
-            if tuning.width < target.rank + 2 * _SPARE:
-                return Retry(replace(tuning, width=target.rank + 3 * _SPARE))
-            best_possible = reduction.left_out(self._after, target.rank)
-            allowed, least, most = (
-                min(best_possible / 10, 0.1),
-                target.rank + 2,
-                2 * target.rank + 12,
-            )
-        allowed, best, first = max(allowed, 30 * _FINEST), None, 0
+        if target.rank is not None and tuning.width < target.rank + 2 * POLICY.spare:
+            return Retry(replace(tuning, width=target.rank + 3 * POLICY.spare))
+        allowed, least, most = self._allowance()
+        best = None
         given = tuning
         while True:
-            accuracy = max(tuning.accuracy * allowed, _FINEST)
+            accuracy = max(tuning.accuracy * allowed, POLICY.finest_accuracy)
             basis = reduction.modes(accuracy, least, most)
             model = reduction.model(basis, accuracy, modes)
-            needed = needed_width(model)
-            if tuning.width - _SPARE < needed < self._meter.rows.total + 1:
-                self._check_rank(needed, march.pace.t)
-                return Retry(replace(given, width=math.ceil(1.6 * tuning.width)))
+            needed, self.models = needed_width(model), self.models + 1
+            if tuning.width - POLICY.spare < needed < self._meter.rows.total + 1:
+                return Retry(replace(given, width=math.ceil(POLICY.widening * tuning.width)))
             fit = self._tried(model, basis, accuracy, tuning)
-            excess = max(fit.lost, fit.unseen / 3) / allowed
+            excess = max(fit.lost, fit.unseen / POLICY.unseen_slack) / allowed
             if excess <= 1:
                 if self._may_cut_short(fit, march.pace):
                     fit = self._cut_short(fit)
                 return replace(fit, tuning=self._next(fit, excess))
-            first = first or model.rank
-            stuck = best is not None and not excess < 0.4 * best[0]
+            stuck = best is not None and not excess < POLICY.aim * best[0]
             best = best if best is not None and stuck else (excess, fit)
-            if stuck or accuracy == _FINEST or model.rank > 3 * first + 10:
+            if stuck or accuracy == POLICY.finest_accuracy:
                 return self._otherwise(*best, more_pilots)
-            tuning = replace(tuning, accuracy=tuning.accuracy * max(min(0.4 / excess, 0.2), 0.02))
+            tuning = replace(
+                tuning,
+                accuracy=tuning.accuracy * float(np.clip(POLICY.aim / excess, *POLICY.tightening)),
+            )
+
+    def _allowance(self) -> tuple[float, int, int | None]:
+        """The error that the window may add, and the least and the most modes that it may have."""
+        target, tracked, finest = self._target, self._tracked, POLICY.finest_error
+        if target.rank is not None:
+            best = self._reduction.left_out(self._after, target.rank)
+            allowed = max(POLICY.share_of_rank * min(best, 1), finest)
+            return allowed, target.rank + GUARDS, 2 * target.rank + 3 * POLICY.spare
+        tol, so_far = target.tol or 0, 0 if tracked is None else rms(tracked[-1, self._scouts :])
+        allowed = max(POLICY.most_loss * tol - POLICY.payback * so_far, POLICY.least_loss * tol)
+        share = min(len(self._steps) / POLICY.whole_window, 1) / target.strictness
+        return max(share * allowed, finest), 1, None
 
     def _may_cut_short(self, fit: Fit, pace: Pace) -> bool:
         """Whether the followers are free to take other steps, and a search for these may pay."""
@@ -201,7 +186,7 @@ class WindowFitter:
             return False
         held_back = pace.method != "imex" and pace.radius * self._steps[-1].dt > 1.5
         work = fit.following * self._ensemble.shape[1]
-        return work > (4 if held_back else 40) * self._building(fit.tuning)
+        return work > POLICY.shortcut_worth[not held_back] * self._building()
 
     def _cut_short(self, fit: Fit) -> Fit:
         """With cheaper steps for the followers, if there are any that do as well."""
@@ -225,7 +210,9 @@ class WindowFitter:
             return replicated(float, np.nan_to_num(both, nan=math.inf).max())
 
         stage = replicated(follower_costs, plain).explicit
-        candidates = shortcuts(plain, eigenvalues, _WORTH * fit.following / stage, timing)
+        candidates = shortcuts(
+            plain, eigenvalues, POLICY.shortcut_share * fit.following / stage, timing
+        )
         if (found := cheapest(candidates, excess)) is None:
             return fit
         work = found.stages * stage
@@ -239,46 +226,50 @@ class WindowFitter:
         )
         return checks, work + 2 * fit.following * (bool(checks.halved) and not checks.suspect)
 
-    def _building(self, tuning: Tuning) -> float:
-        return _BUILDING + 60 * self._meter.rows.total * tuning.width
+    def _building(self) -> float:
+        return building(self._recording)
 
     def _otherwise(self, excess: float, fit: Fit, more_pilots: bool) -> Fit | Retry:
         """What to do when more modes do not help."""
-        tuning = replace(fit.tuning, accuracy=max(fit.tuning.accuracy, 0.02))
-        if more_pilots and fit.unseen > 5 * fit.lost:
+        tuning = replace(fit.tuning, accuracy=max(fit.tuning.accuracy, POLICY.tightening[0]))
+        if more_pilots and fit.unseen > POLICY.too_few_pilots * fit.lost:
             pilots = self._block.pilots
             members, own = self._block.members[pilots:], fit.own[pilots:]
             outliers = np.setdiff1d(
                 members[own > POLICY.outlier * np.median(own)], self._block.members[:pilots]
             )
             return Retry(tuning, fit.unseen, outliers.tolist())
-        if self._recording.stride > 1 and tuning.recorded < _THOROUGH:
-            return Retry(replace(tuning, recorded=_THOROUGH))
-        if excess > 3 and (shorter := max(len(self._steps) // 3, 1)) < tuning.length:
+        if self._recording.stride > 1 and tuning.recorded < POLICY.thoroughly_recorded:
+            return Retry(replace(tuning, recorded=POLICY.thoroughly_recorded))
+        if (
+            excess > POLICY.shortening
+            and (shorter := max(len(self._steps) // POLICY.shortening, 1)) < tuning.length
+        ):
             return Retry(replace(tuning, length=shorter))
         # Whether that is good enough shows in the error so far.
         return replace(fit, tuning=self._next(replace(fit, tuning=tuning), 1.0))
-
-    def _check_rank(self, rank: int, t: float) -> None:
-        """Give up early on a rank at which following cannot pay."""
-        costs = self._block.dynamics.costs
-        if self._target.frugal and rank**2 / 2 > costs.rest + costs.linear + 10 * costs.size:
-            raise Unfit("cost", t, math.nan)
 
     def _next(self, fit: Fit, excess: float) -> Tuning:
         """Longer windows are fewer to build, and shorter ones need fewer modes."""
         tuning, taken, needed = fit.tuning, len(self._steps), needed_width(fit.model)
         change = self._meter.relative(self._after - self._before[0], self._after, self._floors)
         length = (2.0 if taken >= tuning.length else 1.0) * tuning.length
-        length = min(length, taken / max(2 * change, 1e-3))
-        building = self._building(tuning)
+        length = min(length, taken * POLICY.most_change / max(change, 1e-300))
         following = fit.following * self._ensemble.shape[1] / taken
-        # Entering a window and gauging its error cost each follower about three stages.
-        least = _LEAST_STAGES * taken / max(fit.stages, len(fit.model.steps))
-        length = min(length, max(8 * building / following, least), 48)
-        accuracy = min(tuning.accuracy * min(max(0.4 / max(excess, 1e-3), 1), 8), 5)
-        width = math.ceil(1.4 * needed) + 3 * _SPARE
-        return replace(tuning, accuracy=accuracy, length=max(round(length), 3), width=width)
+        least = POLICY.least_stages * taken / max(fit.stages, len(fit.model.steps))
+        length = min(
+            length,
+            max(POLICY.following_per_building * self._building() / following, least),
+            POLICY.most_steps,
+        )
+        accuracy = min(
+            tuning.accuracy * float(np.clip(POLICY.aim / max(excess, 1e-300), 1, POLICY.loosening)),
+            POLICY.loosest_accuracy,
+        )
+        width = math.ceil(POLICY.widening_ahead * needed) + 3 * POLICY.spare
+        return replace(
+            tuning, accuracy=accuracy, length=max(round(length), POLICY.least_steps), width=width
+        )
 
     def _begun(
         self, model: ReducedModel, modes: Modes, accuracy: float
@@ -291,7 +282,7 @@ class WindowFitter:
             if self._initial is not None:
                 block, partition = self._block, self._system.partition
                 bases = term_bases(self._initial, block.parameters, block.pilots, partition)
-                how = modes.vectors, modes.coefficients, bases, accuracy / 10
+                how = modes.vectors, modes.coefficients, bases, POLICY.start_accuracy * accuracy
                 reducer = Reducer(self._initial, *how, [{}], partition)
                 error = self._checker.of_start(reducer, modes, scale)
                 start = SampledStart(ReducedTerm([reducer.sampled], {}), model.rank, error)
@@ -360,12 +351,7 @@ class WindowFitter:
             float(rms(signs[0, known])),
             tuning,
             self._recording.stages,
-            *self._meter.rows.replicated(self._work, model),
+            self._meter.rows.replicated(follower_work, model, self._recording.stages),
             sample,
             own,
         )
-
-    def _work(self, model: ReducedModel) -> tuple[float, float]:
-        dynamics, stages = self._block.dynamics, self._recording.stages
-        full = full_work(dynamics, self._steps, stages, model.is_native)
-        return full, follower_work(model, stages)

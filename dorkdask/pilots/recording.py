@@ -8,9 +8,7 @@ import numpy as np
 from ..caching import cached_property
 from ..evaluation import Partition, Sketch, System, TermBasis, Terms, compile
 from ..graph.nodes import MEMBER, Node
-
-# How many rows are checked where pilots pass a kink, and where they came nearest to a switch.
-_AT_A_KINK, _NEAREST = 24, 6
+from .policy import POLICY
 
 
 class WatchedGraph:
@@ -77,11 +75,15 @@ class TermRecord:
         for switch in self.terms.switches[term]:
             low, high = self.gaps[switch.sides]
             distance = self.partition.rows(term.size).whole(np.maximum(low, -high) / (high - low))
-            near = np.flatnonzero(distance < 0.25)
+            near = np.flatnonzero(distance < POLICY.near_switch)
             # Beside a kink the term is continuous, so a row tells of its neighbours.
-            rows.append(near if switch.jumps else near[:: max(len(near) // _AT_A_KINK, 1)])
-            further = np.flatnonzero((distance > 0) & (distance < 2))
-            rows.append(further[np.argsort(distance[further], kind="stable")[:_NEAREST]])
+            rows.append(
+                near if switch.jumps else near[:: max(len(near) // POLICY.rows_at_a_kink, 1)]
+            )
+            further = np.flatnonzero((distance > 0) & (distance < POLICY.far_switch))
+            rows.append(
+                further[np.argsort(distance[further], kind="stable")[: POLICY.rows_before_a_switch]]
+            )
         return np.unique(np.concatenate(rows))
 
 
@@ -100,11 +102,17 @@ class Recording:
         self.records: dict[Node, TermRecord] = {}
         self.times: dict[tuple[str, float], None] = {}
         self.stages = 0
-        self._pilots, self._width = pilots, width
+        self._pilots, self._width, self._points = pilots, width, system.problem.shape[0]
         self._random = np.random.default_rng([key, 3])
         self._pending: list[tuple[Node, Terms, np.ndarray, dict[Node, np.ndarray]]] = []
         self._wanted: list[Node] = []
         self._pending_times: list[tuple[str, float]] = []
+
+    @property
+    def entries(self) -> int:
+        """In all sketches, whoever holds their rows."""
+        rows = sum(term.size for record in self.records.values() for term in record.sketches)
+        return (self._points + rows) * self._width
 
     def note(self, kind: str, t: float) -> None:
         """Count a stage, at whose time the followers will evaluate the term of this kind."""

@@ -1,8 +1,7 @@
 """From a recording of the pilots to a reduced model of the same steps."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,44 +19,6 @@ from .shortcuts import times_of
 
 Projection = Callable[[np.ndarray], np.ndarray]
 
-_WORTH_COMPILING = 5e5
-"""Of members times stages times modes. NumPy takes about 4 ms for that, and a run of four such
-windows as long as compiling."""
-
-
-class Unfit(Exception):
-    """The reduced model is not good enough.
-
-    Attributes
-    ----------
-    cause
-        ``"rank"`` or ``"time"`` if that error has reached `error`, and ``"cost"`` if following
-        takes nearly as much work as full order.
-    """
-
-    def __init__(self, cause: Literal["rank", "time", "cost"], t: float, error: float) -> None:
-        super().__init__(cause, t, error)
-        self.cause, self.t, self.error = cause, t, error
-
-
-@dataclass(frozen=True)
-class Target:
-    """What the pilots are to achieve: a `tol`, or snapshots of a fixed `rank`.
-
-    Attributes
-    ----------
-    strictness
-        How many times less than usual each window may lose.
-    insist, frugal
-        Whether to raise `Unfit` for an error that is too large, and for too much work.
-    """
-
-    tol: float | None
-    rank: int | None
-    strictness: float = 1.0
-    insist: bool = True
-    frugal: bool = True
-
 
 def emphasis(layout: Layout, stiffness: np.ndarray) -> np.ndarray:
     """More weight for the few rows of a stiff field that are not stiff themselves.
@@ -68,8 +29,8 @@ def emphasis(layout: Layout, stiffness: np.ndarray) -> np.ndarray:
     weights = np.ones(layout.size)
     for field in layout.fields:
         usual = stiffness[field.rows].mean()
-        held = stiffness[field.rows] < 0.02 * usual
-        if usual > 1 and held.mean() < 0.25:
+        held = stiffness[field.rows] < POLICY.held_row * usual
+        if usual > 1 and held.mean() < POLICY.held_share:
             weights[field.rows][held] = min(usual, 1e6) ** 0.5
     return weights
 
@@ -205,7 +166,7 @@ class Reduction:
             self._levels,
             min(float(self.tails[0]), self._fields**0.5) or 1.0,
             any(len(basis.edges) for record in records for basis in record.bases.values()),
-            system.problem.shape[1] * self._recording.stages * rank > _WORTH_COMPILING,
+            system.problem.shape[1] * self._recording.stages * rank > POLICY.worth_compiling,
         )
 
 

@@ -126,7 +126,11 @@ def _narrow_rows(graph: Node) -> np.ndarray:
 
 
 def _summed(width: int, node: Node, inputs: list[np.ndarray]) -> np.ndarray:
-    return sum(inputs, np.zeros((node.size, width)))
+    reach = sum(inputs, np.zeros((node.size, width)))
+    for source in node.inputs:
+        if isinstance(source, Constant) and np.ptp(shape := abs(source.values + 0.0)) > 0:
+            reach *= abs(shape - np.median(shape))[:, None]  # as for a mask
+    return reach
 
 
 def _combined(node: Combination, inputs: list[np.ndarray]) -> np.ndarray:

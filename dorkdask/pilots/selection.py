@@ -7,16 +7,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..model import Ensemble, Parameters
-
-# The extremes are sought among this many numbers, and the bulk is covered among this many members.
-_POOL, _BULK = 2**18, 512
+from .policy import POLICY
 
 
 def pilots_wanted(ensemble: Ensemble, rank: int = 0) -> int:
     """How many pilots to start with."""
     inputs = sum(math.prod(shape) for shape in ensemble.drawn.shapes.values())
-    inputs += 16 * (ensemble.noise is not None or ensemble.operator is not None)
-    return max(8 * math.ceil(min(18 + inputs, 64) / 8), 2 * rank)
+    inputs += POLICY.unseen_inputs * (ensemble.noise is not None or ensemble.operator is not None)
+    return max(
+        8 * math.ceil(min(POLICY.least_pilots + inputs, POLICY.most_first_pilots) / 8), 2 * rank
+    )
 
 
 _pools = WeakKeyDictionary[Parameters, np.ndarray]()
@@ -27,7 +27,7 @@ def _standardised(ensemble: Ensemble) -> np.ndarray:
     if (drawn := ensemble.drawn) in _pools:
         return _pools[drawn]
     width = sum(math.prod(shape) for shape in drawn.shapes.values())
-    pool = min(drawn.size, max(_POOL // max(width, 1), 256))
+    pool = min(drawn.size, max(POLICY.pool // max(width, 1), 256))
     parts = [np.zeros((pool, 0))]
     for values in drawn.given(range(pool)).values():
         flat = values.reshape(pool, -1)
@@ -83,7 +83,9 @@ def more_pilots(ensemble: Ensemble, count: int, taken: Sequence[int]) -> list[in
     random = np.random.default_rng([ensemble.seed, 2, len(taken)])
     anyone = random.choice(ensemble.drawn.size, min(2 * goal, ensemble.drawn.size), replace=False)
     chosen |= dict.fromkeys(anyone[: count // 4].tolist())
-    candidates = np.union1d(np.arange(min(len(points), _BULK)), _outermost(points, _BULK))
+    candidates = np.union1d(
+        np.arange(min(len(points), POLICY.bulk)), _outermost(points, POLICY.bulk)
+    )
     near, gaps = points[candidates], np.full(len(candidates), np.inf)
 
     def distances(point: np.ndarray) -> np.ndarray:

@@ -13,14 +13,10 @@ import numpy as np
 
 from ..integrators import BlockFlow, Chebyshev, DormandPrince, LinearPart, Step, Timing
 from ..reduced.model import Inputs, ReducedModel, lengths
-
-# How far the eigenvalues of a member that was not looked at may lie beyond those that were.
-_MARGIN = 1.3
+from .policy import POLICY
 
 # What one Dormand-Prince step reaches along the negative axis, and along the imaginary one.
 _REAL, _IMAGINARY = 3.2, 1.5
-
-_TRIES = 4
 
 
 @dataclass(frozen=True)
@@ -55,7 +51,9 @@ def shortcuts(
     model: ReducedModel, eigenvalues: np.ndarray, most: float, timing: Timing
 ) -> Iterator[Retiming]:
     """Those that should be stable, and have at most so many stages."""
-    radius, turning = (_MARGIN * float(abs(A).max()) for A in (eigenvalues, eigenvalues.imag))
+    radius, turning = (
+        POLICY.spectrum_margin * float(abs(A).max()) for A in (eigenvalues, eigenvalues.imag)
+    )
     duration = sum(step.dt for step in model.steps)
     if not duration * radius < most**2:
         return
@@ -92,7 +90,7 @@ def cheapest(
 ) -> Retiming | None:
     """The first, by its stages, whose error is within what is allowed."""
     left = sorted(candidates, key=lambda one: (one.stages, -one.density))
-    for _ in range(_TRIES):
+    for _ in range(POLICY.shortcut_tries):
         if not left:
             break
         tried = left.pop(0)

@@ -1,14 +1,12 @@
-"""A few members at full order, against which a run is measured."""
+"""A few members at full order, against which a run without pilots is measured."""
 
 from dataclasses import asdict, replace
 
 import numpy as np
 
 from ..integrators import BlockFlow, Dynamics, Pace, Timing
+from ..integrators.members import FINER
 from .selection import witness_weights
-
-FINER = 30
-"""Their steps err this many times less than those of the run, unless `dt` is given."""
 
 
 class Witnesses:

@@ -8,9 +8,6 @@ from ..tall import Rows, dense
 from .model import GUARDS
 from .modes import tails
 
-_SHARE = 0.1
-"""Of `tol`, for what a snapshot leaves out."""
-
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -49,19 +46,19 @@ def truncated(
     scale: np.ndarray,
     z: np.ndarray,
     rank: int | None,
-    tol: float | None,
+    allowed: float,
     orthonormal: bool,
     earlier: np.ndarray | None,
     rows: Rows,
 ) -> tuple[np.ndarray, Snapshot]:
     """The fewest modes for the states ``vectors @ z``, turned to be near the `earlier` ones.
 
-    With `scale` each field has the norm 1.
+    With `scale` each field has the norm 1. Unless the `rank` is given, they leave out `allowed`.
     """
     Q, R = rows.qr(vectors * scale[:, None])
     W, s, _ = rows.replicated(np.linalg.svd, dense.H(np.asarray(np.linalg.qr(dense.H(R @ z), "r"))))
     left = tails(s / z.shape[1] ** 0.5)
-    rank = rank or int(np.count_nonzero(left > _SHARE * (tol or 0))) + GUARDS
+    rank = rank or int(np.count_nonzero(left > allowed)) + GUARDS
     rank = min(rank, len(W), z.shape[1])
     parts = dense.H(W) @ R
     modes, kept = dense.times(Q, W[:, :rank]) / scale[:, None], parts[:rank]

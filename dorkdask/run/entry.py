@@ -70,9 +70,9 @@ def solve(
         also holds a slab of the pilots' grid, and otherwise the pilots run in this process. "auto"
         splits the points if the pilots have most of the work, or would not fit here.
     witnesses : int, optional
-        How many more members run at full order, to give ``ds.measured_error``. By default 8,
-        unless `rank` and `dt` are both fixed and there are no pilots. A `Problem` has no members,
-        and is solved a second time, more accurately, unless this is 0.
+        At least so many members also run at full order, to give ``ds.measured_error``. By default
+        8, unless `rank` and `dt` are both fixed and there are no pilots. A `Problem` has no
+        members, and is solved a second time, more accurately, unless this is 0.
     max_dt : float, optional
         The longest automatic step. If `rhs` uses the time, it is by default a 40th of the span.
         Give it for a shorter pulse in a `Problem`, or in a model that cannot be traced.

@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass
 
+import dask
 import numpy as np
 import pytest
 import scipy.stats as st
@@ -58,7 +59,7 @@ def test_a_fixed_rank_is_kept_and_is_nearly_the_best(rank):
 @pytest.mark.parametrize("tol", [1e-3, 1e-6])
 def test_the_measured_error_is_the_true_one(tol):
     model = kpp(12.5, points=200, members=400)
-    ds = dk.solve(model, tol=tol)
+    ds = dk.solve(model, tol=tol, pilots=24)
     error = distance(ds, dk.monte_carlo(model, dk.IMEX(4), dt=0.125))
     assert "pilots steer" in notes(ds)
     assert error < tol
@@ -145,8 +146,9 @@ def _advection(members, n):
     ],
 )
 def test_the_scheme_suits_the_stiffness(model, points, scheme):
-    ds = dk.monte_carlo(dk.Ensemble.from_member(**model(4, points)), tol=1e-2, witnesses=0)
-    assert json.loads(ds.attrs["dorkdask_notes"])[0].startswith(f"the time scheme is {scheme}")
+    with dask.config.set({"dorkdask.native": False}):  # so that steps are shared, as the pilots'
+        ds = dk.monte_carlo(dk.Ensemble.from_member(**model(4, points)), tol=1e-2, witnesses=0)
+    assert f"the time scheme is {scheme}" in notes(ds)
 
 
 def test_pilots_hold_the_extremes_and_witnesses_are_others():

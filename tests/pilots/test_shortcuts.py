@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dorkdask as dk
-from dorkdask.pilots import fitting
+from dorkdask.pilots import budget, fitting
 from dorkdask.run.routes.pilots import route
 from tests.models import truth
 from tests.models.case import arguments, uniform
@@ -39,6 +39,7 @@ def savings(monkeypatch):
     """The work of each shortcut over that of the pilots' steps. Small runs search for one too."""
     found, search = [], fitting.WindowFitter._cut_short
     monkeypatch.setattr(route, "costs_little", lambda job: False)
+    monkeypatch.setattr(budget.Budget, "checked", lambda self, work, t, review: work)
 
     def noted(self, fit, *more):
         if (shorter := search(self, fit, *more)).cut_short:
@@ -46,7 +47,7 @@ def savings(monkeypatch):
         return shorter
 
     monkeypatch.setattr(fitting.WindowFitter, "_cut_short", noted)
-    monkeypatch.setattr(fitting.WindowFitter, "_building", lambda self, tuning: 1e4)
+    monkeypatch.setattr(fitting.WindowFitter, "_building", lambda self: 1e4)
     return found
 
 

@@ -4,6 +4,7 @@ import itertools
 import json
 import signal
 from contextlib import suppress
+from dataclasses import replace
 
 import dask
 import numpy as np
@@ -110,7 +111,7 @@ def test_blocks_are_not_kept_if_the_pilots_come_out_differently(followed, monkey
     whole = unbroken("fixed")
     stopped_after(2, monkeypatch, small(), **FIXED, store=tmp_path)
     followed.clear()
-    monkeypatch.setattr(lookahead, "_WINDOWS", 8)
+    monkeypatch.setattr(lookahead, "POLICY", replace(lookahead.POLICY, stretch_windows=8))
     assert_same(dk.solve(small(), **FIXED, store=tmp_path, resume=True), whole)
     assert followed == [0, 100, 200, 300] * 2
 

@@ -119,8 +119,9 @@ def client():
 @pytest.mark.slow
 def test_a_worker_is_lost(tmp_path, monkeypatch, client, log):
     monkeypatch.setattr(workers, "_WORTH_A_START", 0)  # its successor is taken in at once
-    monkeypatch.setattr(lookahead, "_WINDOWS", 1)
-    monkeypatch.setattr(lookahead, "_AHEAD_WINDOWS", 1)
+    monkeypatch.setattr(
+        lookahead, "POLICY", replace(lookahead.POLICY, stretch_windows=1, windows_ahead=1)
+    )
     fuse, caller = tmp_path / "fuse", os.getpid()
     fuse.mkdir()
 

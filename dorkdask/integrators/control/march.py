@@ -35,9 +35,6 @@ _NO_FACTORISATION = DormandPrince | RungeKutta | Rosenbrock | Chebyshev
 _FADED = 1e-9
 """Of its peak. Below this, rounding errors may be a large part of a field."""
 
-_VANISHED = 1e-100
-"""Of its peak. No steps are spent on a field below this, whose squares would soon underflow."""
-
 _BRIEF = 1e-6
 """Of the span. A field that needs shorter steps than this is leaving zero, or arriving there."""
 
@@ -197,7 +194,9 @@ class March(Generic[S]):
         if dt < _BRIEF * (end - start):
             needed = highest
         elif isinstance(self.flow, BlockFlow) and isinstance(X, np.ndarray):
-            needed = 10 * dt * self.flow.roughness(pace.t, X) / self.timing.tol
+            # Enough to round differently, and too little for the curvature to count.
+            shares = np.where(faded, self.timing.tol**0.5 / 10, 1e-10)
+            needed = 10 * dt * self.flow.roughness(pace.t, X, shares) / self.timing.tol
         else:  # in factors, the fields share their rounding errors
             needed = highest * (len(norms) > 1)
         pace.floors = np.maximum(pace.floors, faded * np.fmin(needed, highest)).tolist()
@@ -269,7 +268,7 @@ class March(Generic[S]):
         ratios[np.isnan(ratios) | ~np.isfinite(after).all(axis=0)] = math.inf
         if ratios.max() <= 1:
             pace.peaks = np.maximum(pace.peaks or 0.0, rms(sizes)).tolist()
-            pace.floors = np.maximum(pace.floors, _VANISHED * np.array(pace.peaks)).tolist()
+            pace.floors = np.maximum(pace.floors, pace.VANISHED * np.array(pace.peaks)).tolist()
         return steps, Y, ratios, power
 
     def _check_progress(self, column: int) -> None:

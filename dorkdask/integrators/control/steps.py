@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -89,6 +89,9 @@ class Timing:
 class Pace:
     """Where a march is, and all that it remembers besides the state. It is fit for JSON."""
 
+    VANISHED: ClassVar[float] = 1e-100
+    """Of its peak. No steps are spent on a field below this, whose squares would soon underflow."""
+
     t: float
     steps: int = 0
     dt: float = 0.0
@@ -104,6 +107,11 @@ class Pace:
     """The time a thousand steps ago, at most."""
     peaks: list[float] = field(default_factory=list)
     """For each field, its largest norm so far."""
+
+    @property
+    def has_rounding_floor(self) -> bool:
+        """Whether the accuracy of some field is limited by rounding errors."""
+        return bool(np.any(self.floors > 2 * self.VANISHED * np.array(self.peaks or 0.0)))
 
     def notes_on_floors(self, norms: np.ndarray) -> list[str]:
         """What to tell of a snapshot whose fields have these norms."""

@@ -176,11 +176,14 @@ class BlockFlow(Flow):
         norms = self.meter.norms(slopes[1] - slopes[0])
         return empty * np.nan_to_num(norms if each else norms.max(axis=1))
 
-    def roughness(self, t: float, X: np.ndarray) -> np.ndarray:
-        """For each field, the norm of its slope's rounding errors, from a second difference."""
+    def roughness(self, t: float, X: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """For each field, the norm of its slope's rounding errors.
+
+        That is a second difference, in which each field changes by its share of itself.
+        """
         assert self.meter is not None
-        rows, size = self.meter.rows, np.finfo(X.dtype).eps ** 0.45
-        nudge = X * rows.own(size * np.random.default_rng(0).standard_normal((rows.total, 1)))
+        rows, sizes = self.meter.rows, self.meter.scale(1 / shares, weighted=False)[:, None]
+        nudge = X * sizes * rows.own(np.random.default_rng(0).standard_normal((rows.total, 1)))
         f = self._massless(t)
         change = f(X + nudge) - 2 * f(X) + f(X - nudge)
         change = change if self._unmass is None else self._unmass.act(change, False)

@@ -1,19 +1,15 @@
 """The pilots' way ahead of the followers, cut into stretches."""
 
+import hashlib
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from ....errors import ClusterError
-from ....pilots import Pilots, PilotState, Unfit, WindowResult
+from ....pilots import POLICY, Pilots, PilotState, Unfit, WindowResult
 from ...plan.job import Job
-
-_WINDOWS = 10
-"""In a stretch, at most."""
-
-# The pilots stay this far ahead, in bytes and in windows. Then a change of strategy mostly comes
-# before the followers have done much.
-_AHEAD_BYTES, _AHEAD_WINDOWS = 2**26, 200
 
 
 @dataclass(frozen=True)
@@ -34,6 +30,22 @@ class PlannedStretch:
         modes = [saved.modes for advance in self.advances for saved in advance.saved]
         return 2 * sum(A.nbytes for A in self.position.levels + modes)
 
+    def name_after(self, checkpoint: str) -> str:
+        """Of the next checkpoint. Two attempts share it only if they agree in every bit.
+
+        Then the blocks that one has written fit the modes of the other. What the tracked members
+        carry has been through every window.
+        """
+        digest, position = hashlib.sha256(checkpoint.encode()), self.position
+        arrays = [position.modes, position.tracked, position.followed]
+        for advance in self.advances:
+            arrays += [advance.window.model.entry, advance.window.checks.usual]
+            arrays += [saved.modes for saved in advance.saved]
+            arrays += [one.kept for one in (advance.at_start, advance.window.snapshot) if one]
+        for A in arrays:
+            digest.update(A.tobytes() if isinstance(A, np.ndarray) else b"")  # or workers hold it
+        return f"checkpoint-{digest.hexdigest()[:24]}"
+
 
 class Lookahead:
     """The stretches from `position` on. `pause` is called after each window.
@@ -42,9 +54,9 @@ class Lookahead:
     """
 
     def __init__(
-        self, job: Job, lead: Pilots, position: PilotState, pause: Callable[[], None]
+        self, job: Job, pilots: Pilots, position: PilotState, pause: Callable[[], None]
     ) -> None:
-        self._job, self._lead, self._front, self._pause = job, lead, position, pause
+        self._job, self._pilots, self._front, self._pause = job, pilots, position, pause
         self._ahead: deque[PlannedStretch] = deque()
         self._failure: Exception | None = None
 
@@ -64,7 +76,7 @@ class Lookahead:
     def foresee(self) -> None:
         """Raise now what would change the strategy soon."""
         size = windows = index = 0
-        while size <= _AHEAD_BYTES and windows < _AHEAD_WINDOWS:
+        while size <= POLICY.bytes_ahead and windows < POLICY.windows_ahead:
             if index == len(self._ahead):
                 self.extend()
             if index == len(self._ahead):
@@ -78,9 +90,9 @@ class Lookahead:
     def extend(self) -> None:
         """Take the pilots through one more stretch, unless they have ended or failed."""
         planned, steps = PlannedStretch([], []), self._job.schedule.steps
-        while self._failure is None and self._lead.step(self._front) < steps:
+        while self._failure is None and self._pilots.step(self._front) < steps:
             try:
-                advance = self._lead.advance(self._front)
+                advance = self._pilots.advance(self._front)
             except ClusterError:
                 raise
             except Exception as failure:  # the followers first save all that comes before it
@@ -91,7 +103,9 @@ class Lookahead:
             advances = [replace(a, position=self._front) for a in (*planned.advances, advance)]
             planned = PlannedStretch(advances, [*planned.methods, self._front.pace.method])
             self._pause()
-            if len(advances) == _WINDOWS or (advance.saved and planned.bytes > 4 * _AHEAD_BYTES):
+            if len(advances) == POLICY.stretch_windows or (
+                advance.saved and planned.bytes > POLICY.stretch_bytes
+            ):
                 break
         if planned.advances:
             self._ahead.append(planned)

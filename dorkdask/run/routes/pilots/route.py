@@ -4,7 +4,7 @@ import math
 from contextlib import closing
 from dataclasses import replace
 
-from ....pilots import PilotState
+from ....pilots import POLICY, PilotState
 from ....reduced.following import Stretch
 from ....store import Schema, Writer
 from ...plan.job import Job
@@ -12,7 +12,7 @@ from ..full_order import costs_little
 from ..in_blocks import BlockRoute
 from ..progress import Checkpoint, Records
 from ..route import Site, Stop
-from . import points, positions, promotion
+from . import points, promotion
 from .blocks import Followed, Following
 from .lookahead import Lookahead, PlannedStretch
 
@@ -52,7 +52,7 @@ class PilotRoute(BlockRoute):
         if checkpoint is not None:
             writer = self.progress.sink
             assert isinstance(writer, Writer)
-            self._rounds = positions.promoted(writer, checkpoint["name"])
+            self._rounds = promotion.promoted(writer, checkpoint["name"])
             position = self._pilots.restored(writer, checkpoint) if "pilots" in checkpoint else None
         position = position or self._pilots.first(job.pilots)
         self.progress.step = self._pilots.step(position)
@@ -69,11 +69,11 @@ class PilotRoute(BlockRoute):
         while True:
             planned = self._ahead.next()
             task, done = self._followed(planned)
-            last = len(self._rounds) >= promotion.ROUNDS
+            last = len(self._rounds) >= POLICY.rounds
             if not (missers := promotion.missers(self.job, self._pilots, planned, done, last)):
                 break
             self._rounds.append(missers)
-            positions.keep_promoted(progress.sink, progress.checkpoint, self._rounds)
+            promotion.keep_promoted(progress.sink, progress.checkpoint, self._rounds)
             self.headway = self.leftovers = True
             self._set_out(self._pilots.joined(self._position, missers))
         self._ahead.drop()
@@ -97,11 +97,7 @@ class PilotRoute(BlockRoute):
         ]
         at_start = first.at_start if progress.is_new(job.schedule.start) else None
         goal, sink = self._pilots.step(planned.position), self.opened()
-        after = (
-            positions.name_after(progress.checkpoint, planned)
-            if sink.durable
-            else sink.name_checkpoint()
-        )
+        after = planned.name_after(progress.checkpoint) if sink.durable else sink.name_checkpoint()
         stretch, last = Stretch(windows, first.start, at_start), goal == job.schedule.steps
         task = Following(stretch, job.dtype, progress.checkpoint, after, last)
         self.send(task, self.chunks(), goal, after)
