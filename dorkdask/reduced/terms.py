@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..caching import cached_property
-from ..evaluation import Kernel, Sampled
+from ..evaluation import Kernel, Sampled, compile
 
 Inputs = dict[Hashable, np.ndarray]
 Evaluate = Callable[..., np.ndarray]
@@ -28,7 +28,7 @@ class ReducedTerm:
 
     @cached_property
     def _kernels(self) -> list[tuple[Kernel, Kernel]]:
-        return [(Kernel([one.output]), Kernel([one.output, *one.misfits])) for one in self.graphs]
+        return [(compile([one.output]), compile([one.output, *one.misfits])) for one in self.graphs]
 
     def bound(self, parameters: Inputs, misfits: np.ndarray | None = None) -> Evaluate:
         """A function of the time, the coefficients and perhaps ``dW``, which gives a new array.

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ....algebra import LowRank
-from ....evaluation import Kernel, System, by_member
+from ....evaluation import System, by_member, compile
 from ....graph.events.jumps import knots_of
 from ....graph.nodes import TIME, Apply, Node, ordered
 from ....integrators import dense_value, evaluated
@@ -232,7 +232,7 @@ class _Term:
         self._values = ensemble.drawn.values(members)
         self._dW = np.cos(np.arange(1.0, 1 + model.processes))[:, None]
         self._slopes = [self._bound(_own_system(model), name, j) for j in range(len(members))]
-        self._program, self._kernel = model.programs[name == "noise"], cache(lambda g: Kernel([g]))
+        self._program, self._kernel = model.programs[name == "noise"], cache(lambda g: compile([g]))
         self._initial = ensemble.start(members, self._values)
         self._dtype = np.result_type(model.dtype, float)
         self._shakes = 1 + 8 * np.finfo(float).eps * random_rows((12,), 0, layout.size, 1, float)
