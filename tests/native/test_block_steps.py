@@ -13,7 +13,7 @@ from dorkdask.evaluation.native.jit import NotCompiled
 from dorkdask.evaluation.native.machine import Tile
 from dorkdask.evaluation.native.shared_lu import shared_lu
 from dorkdask.integrators import Dynamics, Timing
-from dorkdask.integrators.native.block_steps import BlockCode
+from dorkdask.integrators.native.block_steps import BlockCode, BlockSteps
 from dorkdask.integrators.schemes.chebyshev import Chebyshev
 from dorkdask.integrators.schemes.dormand_prince import DormandPrince
 from dorkdask.integrators.schemes.embedded import embedded
@@ -179,3 +179,17 @@ def test_a_tridiagonal_matrix_that_needs_pivots_is_refused():
     A = sp.diags_array([1.0, 1e-9, 1.0], offsets=[-1, 0, 1], shape=(N, N))
     with pytest.raises(NotCompiled):
         solved(A, np.ones((N, MEMBERS)))
+
+
+@pytest.mark.parametrize("how", [{}, {"dt": 0.01}])
+def test_pilots_record_their_native_steps_for_the_followers(how, always, monkeypatch):
+    grid, rates = np.linspace(0, 1, 200), np.linspace(1, 2, 600)
+    taken, take = [], BlockSteps.take
+    monkeypatch.setattr(BlockSteps, "take", lambda *a: taken.append(take(*a)) or taken[-1])
+    ensemble = dk.Ensemble.from_member(
+        lambda t, u, p: -p["a"] * np.cos(t) * u**2, 1 + grid, (0, 1), parameters={"a": rates}
+    )
+    ds = dk.solve(ensemble, tol=1e-4, pilots=24, **how)
+    exact = (1 + grid) / (1 + np.sin(1) * rates[:, None] * (1 + grid))
+    assert taken and all(taken)
+    assert np.linalg.norm(ds.dork.field().values[-1] - exact) < 1e-4 * np.linalg.norm(exact)

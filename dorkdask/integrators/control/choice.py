@@ -94,7 +94,8 @@ def choose(
     stage = costs.rest + costs.linear + 8 * costs.size + costs.followers
     rates = {"explicit": 6 * stage / min(h, limits["explicit"])}
     if flow.linear.matrices:
-        implicit = costs.rest + costs.solve + 14 * costs.size + 1.5 * costs.followers
+        solve = costs.solve * (flow.native.solve_share if flow.native else 1)
+        implicit = costs.rest + solve + 14 * costs.size + 1.5 * costs.followers
         rates["imex"] = 6 * implicit / min(h, limits["imex"])
     if real:
         short = min(h / slower["chebyshev"], MOST_STAGES**2 / (2 * radius))

@@ -14,7 +14,7 @@ from ..flows.blocks import BlockFlow
 from ..flows.factored import FactorFlow
 from ..flows.flow import Flow, Integrator, S, State
 from ..flows.meter import rms
-from ..native.block_steps import Taken, is_plain
+from ..native.block_steps import USUAL_STEPS, Taken, is_plain
 from ..schemes.chebyshev import MOST_STAGES, Chebyshev
 from ..schemes.dormand_prince import DormandPrince
 from ..schemes.embedded import embedded
@@ -24,9 +24,6 @@ from .choice import choose, scheme
 from .steps import Marchable, Pace, Step, Timing
 
 MOST_STEPS = 10**7
-
-_USUAL_STEPS = 60
-"""Most runs try so many more than they have taken, with those of their witnesses."""
 
 # Steps are powers of this number, so that factorisations can be reused.
 _RUNG = 2 ** (1 / 3)
@@ -235,7 +232,7 @@ class March(Generic[S]):
         estimator = embedded(step.integrator)
         power = estimator[1] if estimator else getattr(step.integrator, "order", 2) + 1
         try:
-            if taken := self._natively(step, pace.steps + _USUAL_STEPS, before):
+            if taken := self._natively(step, pace.steps + USUAL_STEPS, before):
                 moved: State = taken.state
             elif estimator is None:
                 saved = flow.state() if isinstance(flow, FactorFlow) else None

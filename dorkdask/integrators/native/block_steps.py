@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from ...caching import cached_property
 from ...evaluation import WHOLE, Multiplier, System, as_complex, as_real, by_member
@@ -15,6 +16,7 @@ from ...evaluation.native import jit
 from ...evaluation.native.batch import Batch
 from ...evaluation.native.jit import NotCompiled
 from ...evaluation.native.real_graph import real_size
+from ...evaluation.native.shared_lu import is_tridiagonal
 from ...graph.nodes import Node
 from ...model import Ensemble, Values
 from ..flows.flow import Integrator
@@ -25,6 +27,12 @@ from .plan import Kind, Plan, plan_of
 
 Spy = Callable[[float], Callable[[np.ndarray], None] | None]
 """Is told the time of each stage, and may answer with a function that is to get its state."""
+
+USUAL_STEPS = 60
+"""Most runs try so many more than they have taken, with those of their witnesses."""
+
+_SWEEPS = 0.2
+"""With this share, a stage of `IMEX` costs 1.4 explicit ones, as it was measured to."""
 
 USUAL_WIDTH = 32
 """Narrower blocks go with the pilots, and share their code, so they count as this wide."""
@@ -133,6 +141,17 @@ class BlockSteps:
         self.code, self._values, self._members, self.sharing = code, values, members, members
         self._fixed: dict[BlockTile, list[np.ndarray]] = {}
         self._memory = np.zeros((0, 0, 0))
+
+    @property
+    def solve_share(self) -> float:
+        """What a solve costs beside a stage, as a share of what it does in NumPy.
+
+        Native code speeds up the parts of a step about alike, except for a tridiagonal solve.
+        """
+        system, stages = self.code.system, 6 * USUAL_STEPS
+        held = (A.A for A in system.matrices)
+        narrow = all(scipy.sparse.issparse(A) and is_tridiagonal(A) for A in held)
+        return _SWEEPS if narrow and self.code.pays(self.sharing, stages, stages) else 1.0
 
     def _plan(
         self, scheme: Integrator, dt: float, steps: float, estimate: bool, levels: int
