@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...graph.affine import as_matrix
 from ...graph.nodes import Apply, Combination, Constant, Mapped, Node
 from ...graph.walking import Rules, walk_all
 from .entrywise import is_conversion
@@ -22,7 +23,7 @@ def _of_type(node: Node, _: object = None) -> float:
 
 
 def _of_sum(node: Combination, inputs: list[float]) -> float:
-    gains = (abs(w).sum(axis=1).max(initial=0) if np.ndim(w) else abs(w) for w in node.weights)  # type: ignore[union-attr]
+    gains = (float(abs(as_matrix(w, node.size)).sum(axis=1).max(initial=0)) for w in node.weights)
     offset = 0.0 if node.offset is None else abs(node.offset).max()
     return float(offset + sum(gain * x for gain, x in zip(gains, inputs, strict=True) if gain))
 
