@@ -5,6 +5,7 @@ All lie strictly between 0 and 1, where every quantile is finite.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -14,6 +15,12 @@ from ..errors import DorkValueError
 _BITS = 32
 # Drawing this many numbers that nobody needs costs about as much as a jump over them.
 _WORTH_A_JUMP = 1024
+
+
+@lru_cache(maxsize=4096)
+def _seeds(seed: int, key: tuple[int, ...]) -> np.random.SeedSequence:
+    """Each block of members asks for the same at each step of the noise, and one takes 0.1 ms."""
+    return np.random.SeedSequence(seed, spawn_key=key)
 
 
 @dataclass(frozen=True)
@@ -37,8 +44,7 @@ class RandomStream:
         return np.random.Generator(self._bits(256, block))  # no byte of a name is 256
 
     def _bits(self, *more: int) -> np.random.PCG64:
-        key = (*self.name.encode(), *more)
-        return np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=key))
+        return np.random.PCG64(_seeds(self.seed, (*self.name.encode(), *more)))
 
     def _run(self, bits: np.random.PCG64, skipped: int, count: int) -> np.ndarray:
         bits.advance(skipped * self.width)

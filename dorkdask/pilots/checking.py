@@ -19,6 +19,9 @@ from .policy import POLICY
 from .reduction import Reduction
 from .regularity import Regularity
 
+_USUAL_WINDOWS = 6
+"""Of a run, among which the time of compiling a residual is shared."""
+
 _GOLDEN = 0.618033988749895
 
 
@@ -87,7 +90,7 @@ class Checker:
         lifted = self._rows.take(modes.vectors, rows)
         gap = reducer.exact_rows(rows) + Affine(len(rows), {reducer.state: -lifted}, np.zeros(1))
         gap = gap.scaled(roots * self._rows.take(scale, rows))
-        return Residual(reducer.builder.whole(gap), [({}, 1.0)])
+        return Residual(reducer.builder.whole(gap), [({}, 1.0)], members=self._ensemble.shape[1])
 
     def of_window(
         self, reduction: Reduction, model: ReducedModel, modes: Modes, sample: Sample, turn: int
@@ -104,7 +107,10 @@ class Checker:
         checks = Checks(residuals, 1.0, halved, 0.0, reduction.field_maps(modes), np.zeros(3))
         weight, harmless, strict, usual = self._rows.replicated(_calibrated, checks, model, sample)
         pairs = zip(residuals, harmless, strict, strict=True)
-        residuals = [replace(one, harmless=rows, strict=flag) for one, rows, flag in pairs]
+        checked = _USUAL_WINDOWS * self._ensemble.shape[1]
+        residuals = [
+            replace(one, harmless=rows, strict=flag, members=checked) for one, rows, flag in pairs
+        ]
         suspect = 0.0 if everyone else POLICY.unusual * float(np.median(sample.added))
         work = sum(len(one.samples) * (cost_of(one.output) + one.output.size) for one in residuals)
         checks = Checks(residuals, weight, halved, suspect, checks.fields, usual)

@@ -13,6 +13,7 @@ from ..caching import cached_property
 from ..evaluation import Kernel, Members, as_real, compile
 from ..graph.nodes import Node
 from .model import SMALL_MEMBER, ReducedModel, lengths
+from .single_pass import SinglePass
 from .terms import Inputs
 
 _IN_CACHE = 2**16
@@ -68,12 +69,20 @@ class Residual:
     strict
         Whether NaN is an error. It is not if the modes take the known members out of the model's
         domain too, as under a root of a field that is nearly zero.
+    members
+        How many a run checks with residuals of this form, which share their native code.
     """
 
     output: Node
     samples: Sequence[tuple[Inputs, float]]
     harmless: np.ndarray | None = None
     strict: bool = True
+    members: int = 0
+
+    @cached_property
+    def _native(self) -> SinglePass:
+        members = self.members * (len(self.samples) == 1)
+        return SinglePass(self.output, members, True, self.harmless, self.strict)
 
     @cached_property
     def _kernel(self) -> Kernel:
@@ -90,6 +99,9 @@ class Residual:
 
     def __call__(self, parameters: Inputs, z: np.ndarray) -> np.ndarray:
         """For each member, the integral of its norm over the time."""
+        inputs, duration = self.samples[0]
+        if (sums := self._native({**parameters, **inputs, "state": z}, z.shape[1])) is not None:
+            return duration * np.sqrt(np.maximum(sums[0] - sums[1], 0))
         total, width = np.zeros(z.shape[1]), max(_IN_CACHE // self.output.size, 32)
         for first in range(0, len(total), width):
             own = slice(first, first + width)

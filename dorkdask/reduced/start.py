@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..caching import cached_property
 from ..evaluation import Members
 from ..model import Ensemble, Values
 from .estimator import Residual
-from .model import Inputs, ReducedTerm, lengths
+from .model import lengths
 from .modes import Modes
+from .single_pass import SinglePass
+from .terms import Inputs, ReducedTerm
 
 
 @dataclass(frozen=True)
@@ -19,11 +22,16 @@ class SampledStart:
     rank: int
     error: Residual
 
+    @cached_property
+    def _native(self) -> SinglePass:
+        return SinglePass(self.term.graphs[0].output, self.error.members)
+
     def __call__(
         self, members: Members, values: Values, parameters: Inputs
     ) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, and what each member has lost."""
-        z = self.term.bound(parameters)(0, np.empty((self.rank, len(members))))
+        if (z := self._native(parameters, len(members))) is None:
+            z = self.term.bound(parameters)(0, np.empty((self.rank, len(members))))
         return z, self.error(parameters, z)
 
 

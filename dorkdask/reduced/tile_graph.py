@@ -16,7 +16,7 @@ from ..evaluation.native.linear import Product, copy, fill, squares
 from ..evaluation.native.lowering import Lowered
 from ..evaluation.native.machine import BLOCK, ONE, Operation, Tile
 from ..evaluation.native.real_graph import REAL, real_graph, real_size, summed
-from ..graph.nodes import STATE, TIME, Apply, Combination, Input, Node, Weight, ordered
+from ..graph.nodes import STATE, TIME, Apply, Combination, Input, Node, Weight, digest, ordered
 
 
 def _named(node: Node, name: str) -> bool:
@@ -53,6 +53,7 @@ class _Rewriter:
         self.samples: dict[Node, np.ndarray] = {}
         self.tables: dict[Node, np.ndarray] = {}
         self._twins: dict[Node, Node] = {}
+        self._products: dict[bytes, tuple[Node, np.ndarray]] = {}
 
     def __call__(self, output: Node) -> Node:
         for node in ordered([output], self._twins):
@@ -81,7 +82,15 @@ class _Rewriter:
             and isinstance(first, np.ndarray)
         ):
             shift = np.zeros(node.size, node.dtype) + (0 if offset is None else offset)
-            return self._input(self.samples, np.column_stack([first, shift]))
+            if (key := digest(first)) not in self._products:
+                self._products[key] = (
+                    self._input(self.samples, np.column_stack([first, shift])),
+                    shift,
+                )
+            sample, other = self._products[key]
+            return (
+                sample if other is shift else summed(node.size, (1.0, sample), offset=shift - other)
+            )
         terms = [self.term(*pair) for pair in zip(node.weights, node.inputs, strict=True)]
         if (
             len(terms) == 1

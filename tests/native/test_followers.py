@@ -12,7 +12,9 @@ import pytest
 import dorkdask as dk
 from dorkdask.evaluation.native import jit
 from dorkdask.integrators.schemes.rosenbrock import Rosenbrock
+from dorkdask.reduced.estimator import Residual
 from dorkdask.reduced.model import ReducedModel
+from dorkdask.reduced.start import SampledStart
 from tests.native import stepped_models as models
 
 
@@ -95,3 +97,25 @@ def test_a_further_window_compiles_nothing_and_no_code_is_pickled(monkeypatch):
     twin = pickle.loads(cloudpickle.dumps(second))
     assert "_compiled" not in vars(twin)
     np.testing.assert_array_equal(twin.advance(*arguments)[0][0], wanted)
+
+
+@pytest.mark.parametrize("model", [models.switched, models.fields, models.waves])
+def test_native_starts_and_residuals_equal_those_of_numpy(model, monkeypatch):
+    seen, calls = [], {kind: kind.__call__ for kind in (Residual, SampledStart)}
+    for kind, call in calls.items():
+        monkeypatch.setattr(kind, "__call__", lambda *a, call=call: seen.append(a) or call(*a))
+    windows(model(101), dk.IMEX(2))
+    monkeypatch.undo()
+    for one, *arguments in seen:
+        if isinstance(one, SampledStart):
+            many = replace(one, error=replace(one.error, members=10**12))
+            found, wanted = many(*arguments)[0], one(*arguments)[0]
+        else:
+            rows = one.output.size * (1 + (one.output.dtype.kind == "c"))
+            one = replace(one, harmless=0.5 * np.eye(3, rows), strict=False)
+            many, z = replace(one, members=10**12), arguments[1] + 0.01
+            z[0, 2] = np.nan
+            found, wanted = many(arguments[0], z), one(arguments[0], z)
+        assert many._native._compiled is not None or not many._native._members
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-12)
+    assert {type(one) for one, *_ in seen} == set(calls)

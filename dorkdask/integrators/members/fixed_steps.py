@@ -23,8 +23,8 @@ from .solution import Pause, never
 _STAGES, _SAVED = 2, 0.6
 """Few schemes have fewer stages, and native code saves at least this share of their time."""
 
-_PASSES = 6
-"""Of NumPy over a block in a stage, besides those of the graph."""
+_PASSES = 25
+"""Python's time in a stage besides that for the graph, in calls of NumPy."""
 
 _ANY_STEP = 4e7
 """What compiling the sums and solves of a step costs, in the units of `cost_of`."""

@@ -26,8 +26,8 @@ _MOST_STEPS = 64
 _MOST_INCREMENTS = 2**12
 """Of a member in those steps."""
 
-_CACHED = 80_000
-"""A step stays in the second cache if a state takes so many bytes on the tile."""
+_CACHED = 300_000
+"""Once a state takes more bytes on the tile, more lanes wait longer for memory than they gain."""
 
 _KICK = Instruction(Kind.KICK, alone(STATE))
 
