@@ -7,7 +7,7 @@ import numpy as np
 
 from ..caching import cached_property
 from ..evaluation import as_real
-from ..evaluation.compiling import compiling_cost, fusion_saves
+from ..evaluation.compiling import compiling_cost
 from ..evaluation.dense import costs_of
 from ..evaluation.native import jit
 from ..evaluation.native.batch import Batch
@@ -17,6 +17,12 @@ from ..evaluation.native.real_graph import Entrywise, real_graph
 from ..graph.nodes import STATE, Constant, Input, Node, ordered
 from ..integrators.native.step_list import shared_tile
 from .terms import Inputs
+
+_SAVED = 0.7
+"""Of NumPy's time. Even the dense products gain, because they are too thin for BLAS."""
+
+_OWN = 0.5
+"""The share of its compiling that is left, since the steps have its products and its copies."""
 
 _NORM_SAVES = 3
 """For each row, which NumPy writes out and reads again."""
@@ -38,9 +44,9 @@ class SinglePass:
     Parameters
     ----------
     members
-        How many members a run takes through graphs of its form, which decides whether compiling pays.
+        How many members a run takes through graphs of its form. That decides whether to compile.
     norm
-        Give the square of its norm instead, and then that of its product with `harmless`. Unless
+        Give the square of its norm instead, and that of its product with `harmless`. Unless
         it is `strict`, entries that are not finite count as zero.
     """
 
@@ -61,8 +67,8 @@ class SinglePass:
     @cached_property
     def _compiled(self) -> tuple[Batch, list[Hashable]] | None:
         costs = costs_of([output := _all_changing(self._output)])
-        saved = fusion_saves(costs) + _NORM_SAVES * output.size * self._norm
-        if not saved * self._members > compiling_cost(costs):
+        saved = _SAVED * sum(costs.values()) + _NORM_SAVES * output.size * self._norm
+        if not saved * self._members > _OWN * compiling_cost(costs):
             return None
         try:
             batch, names = self._batch(output)
