@@ -182,6 +182,7 @@ def test_a_store_that_xarray_opened_warns_of_all_but_selections(tmp_path, load):
     linear = ["ds.mean('x')", "ds.fillna(0)", "ds.diff('x')", "ds.weighted(1 + ds.x).mean('x')"]
     others = ["2 * ds", "ds.max('x')", "ds.rolling(x=2).max()", "ds.shift(x=1, fill_value=1)"]
     others += ["ds.head(2)", "ds.__imul__(2)", "ds.reindex(member=[0, 9], fill_value=1)"]
+    others += ["ds.coarsen(member=2).max()", "ds.coarsen(time=3).max()"]
     others += ["abs(ds).drop_encoding()", "ds.interp(time=[0.05])"]
     verdicts = judged(selections + linear + others, (ds.load() if load else ds, u))
     assert {verdicts[call] for call in selections} == {"right"}
@@ -190,6 +191,14 @@ def test_a_store_that_xarray_opened_warns_of_all_but_selections(tmp_path, load):
     ds["modes"] -= 273
     with pytest.warns(dk.DorkWarning, match="open_trajectory"):
         ds.dork.mean().compute()
+
+
+def test_a_whole_run_that_was_merged_needs_no_warning():
+    ds, u = solved(0)
+    merged = xr.merge([ds], combine_attrs="override")
+    assert_same(merged.dork.field(), u.u)
+    with pytest.warns(dk.DorkWarning, match="coarsen"):
+        merged.coarsen(member=2).max().dork.mean()
 
 
 def test_a_result_still_guards_itself_after_a_journey():

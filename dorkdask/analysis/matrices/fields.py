@@ -13,7 +13,7 @@ from ...errors import DorkValueError, warn
 from ...store.root import NamedField, named_fields, settings_of
 from ...store.schema import KEYED
 from .layout import MODE, Layout, in_both_factors, read_layout
-from .provenance import check_factors, check_ungrouped
+from .provenance import check_factors, check_not_coarsened, check_ungrouped
 from .roots import POINT, flatten
 
 Value = TypeVar("Value")
@@ -49,6 +49,7 @@ def is_one_of_several(ds: xr.Dataset) -> bool:
 
 def split(ds: xr.Dataset) -> dict[str, xr.Dataset]:
     """Each field as a dataset of its own. One without named fields is returned as it is."""
+    check_not_coarsened(ds)
     if not is_named(ds):
         return {str(ds.attrs.get("dorkdask_variable") or "u"): ds}
     entries = named_fields(ds.attrs)

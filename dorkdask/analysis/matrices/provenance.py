@@ -6,6 +6,8 @@ something was done to it, so that gives a warning.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 import xarray as xr
 
@@ -20,6 +22,7 @@ from ...store.guard.marks import (
     is_untouched,
     was_computed_with,
 )
+from ...store.root import settings_of
 
 _REMEDY = (
     "Apply it to ds.dork.field() or to a statistic, or use ds.dork.rescale, ds.dork.difference or "
@@ -90,6 +93,33 @@ def _shows_computation(ds: xr.Dataset) -> bool:
     encoding = ds.variables["mode"].encoding if "mode" in ds.coords else {}
     is_from_a_file = bool(encoding) and encoding != SEAL
     return "dorkdask_versions" in ds.attrs or is_from_a_file or was_computed_with(ds)
+
+
+def check_not_coarsened(ds: xr.Dataset) -> None:
+    """Warn of what may come from ``ds.coarsen``, which keeps the encodings of the variables.
+
+    It loses that of the dataset, which a selection keeps, but which a dataset from ``xr.merge``
+    or from a store without a path never had. So one that is visibly whole is let through.
+    """
+    if isinstance(ds, LowRankDataset) or ds.encoding or "dorkdask_versions" not in ds.attrs:
+        return
+    if "coefficients" in ds and not _shows_computation(ds) and not _is_whole(ds):
+        warn(f"this dataset was put together anew, as by ds.coarsen, and {_DOUBT}")
+
+
+def _is_whole(ds: xr.Dataset) -> bool:
+    settings, along = settings_of(ds.attrs), ds.attrs.get("dorkdask_along")
+    sizes = [
+        math.prod(n for dim, n in ds.variables[name].sizes.items() if dim not in ("mode", along))
+        for name in factor_names(ds)
+    ]
+    if [sum(sizes[1:]), sizes[0]] != settings.get("shape"):
+        return False
+    if along not in ds.dims:
+        return True
+    # The label of a coarse snapshot is the mean of several.
+    start = settings.get("t_span", [None])[0]
+    return along in ds.indexes and start in ds.indexes[along][:1].tolist()
 
 
 def screened(ds: xr.Dataset, name: str, factor: xr.Variable) -> xr.Variable:
