@@ -14,7 +14,7 @@ from ..flows.blocks import BlockFlow
 from ..flows.factored import FactorFlow
 from ..flows.flow import Flow, Integrator, S, State
 from ..flows.meter import rms
-from ..native.block_steps import USUAL_STEPS, Taken, is_plain
+from ..flows.whole_steps import USUAL_STEPS, Taken, is_plain
 from ..schemes.chebyshev import MOST_STAGES, Chebyshev
 from ..schemes.dormand_prince import DormandPrince
 from ..schemes.embedded import embedded

@@ -1,7 +1,6 @@
 """The flow of a dense block of members: at full order, or on their coefficients."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +11,7 @@ from ..linear.jacobian import Band, Map, dominant, rounds_of
 from ..linear.linear_part import LinearPart
 from .flow import Flow, Integrator, Slope, State
 from .meter import Meter
-
-if TYPE_CHECKING:
-    from ..native.block_steps import BlockSteps, Spy
+from .whole_steps import Spy, WholeSteps
 
 Rest = Callable[[float, np.ndarray], np.ndarray]
 
@@ -55,7 +52,7 @@ class BlockFlow(Flow):
         self.bounds = (-np.inf, np.inf)
         self.noise: Callable[[float, float, np.ndarray], np.ndarray] | None = None
         self.watch: Rest | None = None
-        self.native: BlockSteps | None = None
+        self.native: WholeSteps | None = None
         self.spy: Spy | None = None
         self.sized: tuple[np.ndarray, np.ndarray] | None = None
         self._last: tuple[float, State, np.ndarray] | None = None

@@ -63,7 +63,7 @@ def _compiled(dynamics: Dynamics, timing: Timing) -> Repeated:
     each = work_of([step], _STAGES, dynamics.costs, lambda: dynamics.band) + _STAGES * calls
     if _SAVED * each * members * (end - start) / step.dt < _ANY_STEP + compiling_cost(costs):
         raise NotCompiled("NumPy is done sooner")
-    native = Repeated(dynamics, step, timing.levels)
+    native = Repeated(dynamics.system, dynamics.linear, dynamics.meter, step, timing.levels)
     each *= max(native.stages / _STAGES, 1)
     if native.cost * max(native.lanes / width, 1) > INSTRUCTIONS * each:
         raise NotCompiled("NumPy is faster")

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -20,16 +19,11 @@ from ...evaluation.native.shared_lu import is_tridiagonal
 from ...graph.nodes import Node
 from ...model import Ensemble, Values
 from ..flows.flow import Integrator
+from ..flows.whole_steps import USUAL_STEPS, Spy, Taken, is_plain
 from ..linear.jacobian import ROUNDS, Rounds
 from ..schemes.chebyshev import Chebyshev, FixedChebyshev
 from .block_tile import BlockTile, is_sparse_or_small
 from .plan import Kind, Plan, plan_of
-
-Spy = Callable[[float], Callable[[np.ndarray], None] | None]
-"""Is told the time of each stage, and may answer with a function that is to get its state."""
-
-USUAL_STEPS = 60
-"""Most runs try so many more than they have taken, with those of their witnesses."""
 
 _SWEEPS = 0.2
 """With this share, a stage of `IMEX` costs 1.4 explicit ones, as it was measured to."""
@@ -55,24 +49,8 @@ _MOST_STAGES = 200
 
 _KEPT_GRAPHS, _KEPT_FIXED = 32, 3
 
-_PLAIN = 1e100
-"""Its square is a double, with room for what a step can change."""
-
 _ESTIMATES = 6
 """About so often a run asks for its stiffness."""
-
-
-def is_plain(norms: np.ndarray) -> bool:
-    """Whether they can be found from sums of squares, with no scaling."""
-    return bool(1 / _PLAIN < norms.max() < _PLAIN)
-
-
-class Taken(NamedTuple):
-    """The state after a step, and if it has an estimate the norms of that and of the state."""
-
-    state: np.ndarray
-    errors: np.ndarray
-    norms: np.ndarray
 
 
 @lru_cache(maxsize=64)
@@ -129,13 +107,7 @@ class BlockCode:
 
 
 class BlockSteps:
-    """For some members, and one thread at a time.
-
-    Attributes
-    ----------
-    sharing
-        How many members, in this block and others, gain from the code.
-    """
+    """`WholeSteps` for some members, and one thread at a time."""
 
     def __init__(self, code: BlockCode, values: Values, members: int) -> None:
         self.code, self._values, self._members, self.sharing = code, values, members, members
@@ -181,10 +153,7 @@ class BlockSteps:
         norms: np.ndarray | None,
         spy: Spy | None,
     ) -> Taken | None:
-        """One of about so many `steps`, or None if it is left to NumPy.
-
-        Given the `norms` of the state, it estimates its error.
-        """
+        """As `WholeSteps.take`."""
         system, rest = self.code.system, self.code.system.rest
         if levels[0].dtype != system.state.dtype:
             return None

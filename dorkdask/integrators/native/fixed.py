@@ -14,7 +14,8 @@ from ...evaluation.native.linear import copy, fill
 from ...evaluation.native.machine import BLOCK, Machine, Nested, Operation, cost_of
 from ...evaluation.native.real_graph import real_size
 from ..control.steps import Step
-from ..dynamics import Dynamics
+from ..flows.meter import Meter
+from ..linear.linear_part import LinearPart
 from .full_order import FullOrderFlow
 from .plan import STATE, Instruction, Kind, Plan, alone
 from .stages import stages
@@ -93,8 +94,10 @@ class Repeated:
         The instructions and the evaluations in a step of a member.
     """
 
-    def __init__(self, dynamics: Dynamics, step: Step, levels: int) -> None:
-        self._meter, self._flow = dynamics.meter, (flow := _Flow(dynamics.system, step, levels))
+    def __init__(
+        self, system: System, linear: LinearPart, meter: Meter, step: Step, levels: int
+    ) -> None:
+        self._meter, self._flow = meter, (flow := _Flow(system, step, levels))
         self.cost, self.lanes = cost_of([flow.ops]), flow.tile.lanes
         self.stages = sum(one.kind in (Kind.DERIVATIVE, Kind.RHS) for one in flow.plan.instructions)
         limits = (
@@ -106,16 +109,16 @@ class Repeated:
         self._fixing, self._batches = compile(list(flow.model.fixed)), dict[int, Batch]()
         self._setup = Machine(self._batch(self.most).machine.tile, flow.setup)
         if flow.solved is not None:
-            self._check_solve(dynamics, flow.solved * step.dt)
+            self._check_solve(system, linear, flow.solved * step.dt)
 
-    def _check_solve(self, dynamics: Dynamics, h: float) -> None:
+    def _check_solve(self, system: System, linear: LinearPart, h: float) -> None:
         """No rows are exchanged, which a matrix that is not definite may need."""
-        flow, state = self._flow, dynamics.system.state
+        flow, state = self._flow, system.state
         tiles, x = self.tiles(1), np.cos(np.arange(state.size)[:, None] ** 2.0).astype(state.dtype)
         rows = tiles[0, flow.state : flow.state + flow.size]
         rows[:] = as_real(x)
         Machine(self._setup.tile, flow.solving).run(tiles)
-        wanted = as_real(dynamics.linear.solve(h, x))
+        wanted = as_real(linear.solve(h, x))
         if not abs(rows - wanted).max() <= 1e-9 * abs(wanted).max():
             raise NotCompiled("its solves need pivots")
 
