@@ -2,10 +2,9 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
-import scipy  # loads scipy.interpolate, which is slow to import, on first use
 
 from .. import checks
 from ..errors import DorkValueError
@@ -17,6 +16,9 @@ _ROUGHEST, _SMOOTHEST = 0.25, 50
 
 _FARTHEST = 60
 """Beyond this distance every correlation is below rounding."""
+
+_ROWS = 2**16
+"""Of the table of a kernel, between which it is linear to 1e-8."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,9 @@ class Kernel:
         if self.nu in (1.5, 2.5):
             z = math.sqrt(2 * self.nu) * distance
             return (1 + z if self.nu == 1.5 else 1 + z + z * z / 3) * np.exp(-z)
-        return _table(self)(np.sqrt(np.minimum(distance, _FARTHEST)))
+        place = np.sqrt(np.minimum(distance / _FARTHEST, 1)) * _ROWS
+        row, (values, slopes) = place.astype(int), _table(self)
+        return values[row] + (place - row) * slopes[row]
 
     def as_gaussians(self) -> tuple[np.ndarray, np.ndarray]:
         """Weights and rates for which it is ``Σ weight exp(−rate d²)``, to about 1e-5.
@@ -77,8 +81,10 @@ class Kernel:
         return weights, nu / (2 * s)
 
 
-@cache
-def _table(kernel: Kernel) -> "scipy.interpolate.CubicSpline":
+@lru_cache(maxsize=4)
+def _table(kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
     """Over the root of the distance, in which it is smooth. Bessel's function is far slower."""
-    roots, (weights, rates) = np.linspace(0, _FARTHEST**0.5, 4096), kernel.as_gaussians()
-    return scipy.interpolate.CubicSpline(roots, np.exp(-np.outer(roots**4, rates)) @ weights)
+    squares = (_FARTHEST * np.linspace(0, 1, _ROWS + 1) ** 2) ** 2
+    terms = zip(*kernel.as_gaussians(), strict=True)
+    values = sum((w * np.exp(np.maximum(-rate * squares, -80)) for w, rate in terms), 0 * squares)
+    return values, np.diff(values, append=values[-1])

@@ -21,7 +21,10 @@ _MOST_PIVOTS = 1500
 _LEAST_VARIANCE, _ROUNDING = 1e-6, 1e-12
 """A node with less than this left is no pivot: by default, and if the terms are given."""
 
-_ENTRIES_AT_ONCE, _LARGEST_HELD = 2**20, 2**25
+_ENTRIES_AT_ONCE = 2**17
+
+_LARGEST_HELD = 2**28
+"""Entries of the terms. Beyond this, each product evaluates the kernel again."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +35,7 @@ class ScatteredRoot:
     pivots: np.ndarray
     mixing: np.ndarray
     kernel: Kernel
+    kept: float
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_whole"}
@@ -41,24 +45,24 @@ class ScatteredRoot:
         return self.mixing.shape[1]
 
     @cached_property
-    def kept(self) -> float:
-        """The share of the variance, at nodes of which few were candidates for a pivot."""
-        rows = self._times(self.mixing, self.nodes[_some(len(self.nodes), seed=1)])
-        return min(float((rows**2).sum() / len(rows)), 1.0)
-
-    @cached_property
     def _whole(self) -> np.ndarray:
-        return self._times(self.mixing, self.nodes)
+        return _product(self.kernel, self.nodes, self.pivots, self.mixing)
 
     def __matmul__(self, xi: np.ndarray) -> np.ndarray:
         """From shape (terms, k) to shape (nodes, k)."""
         if len(self.nodes) * self.terms <= _LARGEST_HELD:
             return self._whole @ xi
-        return self._times(self.mixing @ xi, self.nodes)
+        return _product(self.kernel, self.nodes, self.pivots, self.mixing @ xi)
 
-    def _times(self, weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        blocks = np.array_split(nodes, 1 + len(nodes) * len(self.pivots) // _ENTRIES_AT_ONCE)
-        return np.vstack([_correlation(self.kernel, x, self.pivots) @ weights for x in blocks])
+
+def _product(
+    kernel: Kernel, nodes: np.ndarray, pivots: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    product = np.empty((len(nodes), weights.shape[1]), weights.dtype)
+    step = max(_ENTRIES_AT_ONCE // len(pivots), 64)
+    for rows in (slice(first, first + step) for first in range(0, len(nodes), step)):
+        product[rows] = _correlation(kernel, nodes[rows], pivots) @ weights
+    return product
 
 
 def _correlation(kernel: Kernel, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -89,7 +93,13 @@ def scattered_root(nodes: np.ndarray, kernel: Kernel, terms: int | None) -> Scat
     rank = min(rank, max(_MOST_PIVOTS, 3 * (terms or 0) // 2))
     L, pivots = np.tril(factor[:, :rank]), order[:rank] - 1
     variances, vectors = np.linalg.eigh(L.T @ L)
-    shares = np.cumsum(variances[::-1][:MOST_BY_DEFAULT]) / (weights @ weights)
-    vectors = vectors[:, ::-1][:, : terms or default_terms(shares)]
+    shares = np.cumsum(variances[::-1]) / (weights @ weights)
+    # The candidates flatter the terms that were fitted to them, so other nodes decide the count.
+    vectors = vectors[:, ::-1][:, : terms or min(2 * default_terms(shares), MOST_BY_DEFAULT)]
     mixing = scipy.linalg.solve_triangular(L[:rank], with_signs(vectors), trans="T", lower=True)
-    return ScatteredRoot(nodes, candidates[pivots], weights[pivots, None] * mixing, kernel)
+    mixing *= weights[pivots, None]
+    rows = _product(kernel, nodes[_some(len(nodes), seed=1)], candidates[pivots], mixing)
+    kept = np.minimum(np.cumsum((rows**2).mean(axis=0)), 1)
+    count = terms or default_terms(kept)
+    mixing = np.ascontiguousarray(mixing[:, :count])
+    return ScatteredRoot(nodes, candidates[pivots], mixing, kernel, float(kept[count - 1]))

@@ -203,8 +203,6 @@ def test_rounding_is_no_change_even_in_a_stiff_model_or_a_sum_that_is_zero(wrap)
 
     (_, before), (other, now) = taken(model(1.0)), taken(model(1 + 4.5e-16))
     assert before != now
-    # The slope of this total near the start is compared as it always was, without any floor.
-    before.pop("rhs near the initial state (total)")
     assert not changes(other, before, now, 1, True)
 
 

@@ -73,7 +73,9 @@ def changes(
     model: TracedModel, saved: Fingerprint, now: Fingerprint, until: float, factored: bool
 ) -> list[str]:
     """In words, how a model differs from a saved one in what can have acted `until` a time."""
-    if found := changed_parts(saved, now):
+    # The probes take the place of this part, which fails if a slope is all rounding.
+    outdated = ("rhs near",) if _PROBES in saved else ()
+    if found := [name for name in changed_parts(saved, now) if not name.startswith(outdated)]:
         return [f"{name} has changed" for name in found]
     if saved == now or _PROBES not in now:
         return []

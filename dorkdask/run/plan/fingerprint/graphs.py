@@ -169,20 +169,28 @@ def compared_as_released(model: TracedModel, saved: Mapping[str, Any], first: fl
 
     A form that differs may then come from the tracer, and says nothing about the model.
     """
-    (start, end), changed, unknown = model.problem.t_span, [], False
+    changed, compared = [], set[str]()
+    for where, program, t in _as_released(model, first):
+        if f"the form of {where}" in saved and where not in compared:
+            digest = _digest(ordered(program.unfolded(t)), {}, _constants, 1e-9)
+            if digest.form == saved[f"the form of {where}"]:
+                compared.add(where)
+                if not digest.has_constants(saved[f"a constant in {where}"]):
+                    changed.append(f"a constant in {where}")
+    unknown = any(f"the form of {name}" in saved and name not in compared for name in _NAMES)
+    return Comparison(changed, unknown)
+
+
+def _as_released(model: TracedModel, first: float) -> Iterator[tuple[str, Program, float]]:
+    """The names that such a store may have for a graph, each with its program and time."""
+    problem, (start, end) = model.problem, model.problem.t_span
     for name, program in zip(_NAMES, model.programs, strict=True):
-        times: list[tuple[str, float]] = []
         if program is not None:
             later = [float(np.nextafter(t, end)) for t in program.switches[:20]]
             later += [min(start + (end - start) * k / 4, end) for k in range(1, 5)]
-            times = [(name, start), *((f"{name} at t = {t:.6g}", t) for t in later)]
-        elif name == "rhs" and "the form of rhs" in saved:
-            program, times = _program_at(model, name, first), [(name, first)]
-        for where, t in dict(times).items():
-            if program is not None and f"the form of {where}" in saved:
-                digest = _digest(ordered(program.unfolded(t)), {}, _constants, 1e-9)
-                if digest.form != saved[f"the form of {where}"]:
-                    unknown = True
-                elif not digest.has_constants(saved[f"a constant in {where}"]):
-                    changed.append(f"a constant in {where}")
-    return Comparison(changed, unknown)
+            times = {name: start} | {f"{name} at t = {t:.6g}": t for t in later}
+            yield from ((where, program, t) for where, t in times.items())
+    if isinstance(problem, Ensemble) and problem.rhs is not None and not model.obstacle:
+        # A run that called rhs itself traced it at one time.
+        with suppress(NotTraced, DorkError):
+            yield "rhs", problem.traced_rhs(np.result_type(model.dtype, float), only=first), first
