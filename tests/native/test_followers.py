@@ -65,6 +65,22 @@ def test_native_followers_equal_those_of_numpy(model, scheme):
             np.testing.assert_allclose(found, expected, rtol=0, atol=allowed)
 
 
+@pytest.mark.parametrize("width", [2, 8])
+def test_other_vector_widths_give_the_same(width, monkeypatch):
+    window, *arguments = windows(models.waves(101), dk.CrankNicolsonLeapfrog())[1]
+    wanted, target = replace(window, compiles=False).advance(*arguments), jit.host()
+    monkeypatch.setattr(jit, "host", lambda: replace(target, width=width))
+    for found, expected in zip(natively(window, *arguments), wanted, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
+
+
+def test_a_linear_part_without_eigenvectors_is_solved_with():
+    window, *arguments = windows(models.forced(101), dk.IMEX(4))[0]
+    window = replace(window, linear=5 * np.eye(window.rank, k=1) - np.eye(window.rank))
+    wanted, _ = replace(window, compiles=False).advance(*arguments)
+    np.testing.assert_allclose(natively(window, *arguments)[0], wanted, rtol=0, atol=1e-12)
+
+
 def test_a_follower_does_not_depend_on_its_block_or_thread():
     window, members, parameters, (z,), lost = windows(models.noisy(101), dk.IMEX(2))[0]
     window = replace(window, compiles=True)

@@ -23,7 +23,7 @@ from ..flows.whole_steps import USUAL_STEPS, Spy, Taken, is_plain
 from ..linear.jacobian import ROUNDS, Rounds
 from ..schemes.chebyshev import Chebyshev, FixedChebyshev
 from .block_tile import BlockTile, is_sparse_or_small
-from .plan import Kind, Plan, plan_of
+from .plan import MOST_PLANNED, Kind, Plan, plan_of
 
 _SWEEPS = 0.2
 """With this share, a stage of `IMEX` costs 1.4 explicit ones, as it was measured to."""
@@ -43,9 +43,6 @@ _SUMS_SAVE, _SOLVE_SAVES, _CALLS_SAVED = 8, 16, 5
 
 _COUNTS = 10
 """About so many different numbers of stages occur in a run of `Chebyshev`."""
-
-_MOST_STAGES = 200
-"""Reading a plan off a scheme takes time with the cube of its stages."""
 
 _KEPT_GRAPHS, _KEPT_FIXED = 32, 3
 
@@ -131,7 +128,7 @@ class BlockSteps:
         code, system = self.code, self.code.system
         if type(scheme) is Chebyshev:
             count = scheme.stages(dt)
-            if count > _MOST_STAGES or not code.pays(
+            if count > MOST_PLANNED or not code.pays(
                 self.sharing, steps * count, 0, _COUNTS * count
             ):
                 return None

@@ -22,6 +22,9 @@ from ..schemes.embedded import embedded
 STATE, PREVIOUS, FIRST_RESULT = range(3)
 """The numbers of the values. Each instruction gives one more."""
 
+MOST_PLANNED = 200
+"""Stages of a step. Reading a plan off a scheme takes time with their cube."""
+
 Terms = tuple[tuple[int, float, float], ...]
 """``Σ (a + b dt) value``, for each (value, a, b)."""
 

@@ -16,10 +16,7 @@ from ..control.steps import Step
 from ..flows.flow import Integrator
 from ..schemes.chebyshev import Chebyshev, FixedChebyshev
 from ..schemes.noisy import Noisy
-from .plan import Plan, is_built_in, plan_of
-
-_MOST_STAGES = 200
-"""Reading a plan off a scheme takes time with the cube of its stages."""
+from .plan import MOST_PLANNED, Plan, is_built_in, plan_of
 
 _MOST_LANES = 16
 """With more, the stages of a follower's step leave the first cache."""
@@ -77,7 +74,7 @@ def _scheme(step: Step) -> Integrator:
     """Without its noise, and with stages that do not depend on the step."""
     if type(scheme := noiseless(step)) is not Chebyshev:
         return scheme
-    if (stages := scheme.stages(step.dt)) > _MOST_STAGES:
+    if (stages := scheme.stages(step.dt)) > MOST_PLANNED:
         raise NotCompiled(f"a step has {stages} stages")
     return FixedChebyshev(0.0, stages)
 
