@@ -64,13 +64,14 @@ class Budget:
         grace = POLICY.grace if timing.dt is None else POLICY.grace_with_dt
         # The pilots' work is spent, and full order would have to start again.
         due = (work.following - grace / self._members) * (1 - (t - start) / (end - start) / 2)
-        if not self._target.frugal or due <= (POLICY.doubt if review else 1) * work.full:
+        share = POLICY.worth_following
+        if not self._target.frugal or due <= (POLICY.doubt if review else share) * work.full:
             return work
         if timing.dt is None and self._dynamics.system.partition is WHOLE:
             timing = replace(timing, tol=self._target.tol or timing.tol)
             with suppress(Collapse):  # the pilots got further, so the estimate must do
                 found = fastest(self._dynamics, timing, self._sample, [t], self._members)
                 work = Work(found.work, work.following)
-        if due > work.full:
+        if due > share * work.full:
             raise Unfit("cost", t, math.nan)
         return work

@@ -164,7 +164,10 @@ class Policy:
     """Work that is not held against the pilots, because the first windows are short."""
     grace_with_dt: float = 1e9
     """The same if `dt` is given. Full order is then only estimated, and not measured."""
-    doubt: float = 0.4
+    worth_following: float = 0.5
+    """Of the work of full order. Ranks mostly grow, so a smaller gain at the start does not
+    last."""
+    doubt: float = 0.3
     """From this share of the estimate, full order is measured, since members with steps of their
     own may need far fewer than the pilots."""
     timed_members: int = 8
