@@ -24,10 +24,9 @@ from .control import Control
 from .journal import Outcome
 from .options import Options
 from .plan import resources
-from .plan.blowups import diagnosed, time_of
+from .plan.blowups import diagnosed, finer_steps_may_help, time_of
 from .plan.job import Job
 from .plan.planning import Request, planned
-from .plan.strategy import RouteName
 from .plan.traced_model import TraceMismatch
 from .resume import check_same, progress, record_past
 from .routes import Destination, Site, route_of
@@ -167,11 +166,8 @@ class Driver:
         if isinstance(failure, TraceMismatch):
             self.job = self._untraced(str(failure))
             return
-        # Coarse steps can leave the states at which a model has a value, by less than their error.
-        if isinstance(failure, Collapse) and failure.cause == Collapse.NO_SLOPE:
-            coarse = job.strategy.time_tol > max(1e-4 * job.goal, 1e-12)
-            if coarse and job.strategy.insist and job.strategy.route is not RouteName.FACTORS:
-                failure = Unfit("time", failure.t, math.inf)
+        if isinstance(failure, Collapse) and finer_steps_may_help(job, failure):
+            failure = Unfit("time", failure.t, math.inf)
         if not isinstance(failure, Unfit):
             cause, error = diagnosed(job, failure)
             if cause != "rank" or not (job.tol and job.strategy.insist and job.strategy.witnesses):

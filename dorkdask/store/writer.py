@@ -275,9 +275,9 @@ class Writer:
     def append(self, snapshots: Sequence[Mapping[str, ArrayLike]]) -> None:
         """Write the records of the next snapshots, all of which the next commit reveals."""
         records = {name: [np.asarray(one[name]) for one in snapshots] for name in snapshots[0]}
-        measured = records.pop("measured_error", [np.asarray(np.nan)] * len(snapshots))
-        if "measured_error" in self.root.arrays:
-            records["measured_error"] = measured
+        records.setdefault("measured_error", [np.asarray(np.nan)] * len(snapshots))
+        # A store keeps the variables that it was begun with.
+        records = {name: records[name] for name in records if name in self.root.arrays}
         sizes = {self._along: self.count + len(snapshots)}
         if "singular_values" in records:
             ranks = [len(s) for s in records["singular_values"]]

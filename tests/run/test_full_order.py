@@ -166,3 +166,20 @@ def test_full_order_goes_on_from_the_followers(monkeypatch, tmp_path):
     exact = (1 + x) * np.exp(-ds.time.values[:, None, None] * np.outer(ds.k, x))
     for got, wanted in zip(values(ds), exact, strict=True):
         assert np.linalg.norm(got - wanted) < 1e-4 * np.linalg.norm(wanted)
+
+
+@pytest.mark.parametrize("run", [dk.solve, dk.monte_carlo])
+def test_a_trace_species_that_coarse_steps_turn_negative_is_no_blow_up(run):
+    def robertson(t, y, p):
+        made, lost = p["a"] * y[0] - 1e4 * y[1] * y[2], p["b"] * y[1] ** 2
+        return np.array([-made, made - lost, lost])
+
+    random = np.random.default_rng(0)
+    parameters = {"a": random.uniform(0.02, 0.06, 1000), "b": random.uniform(2e7, 4e7, 1000)}
+    case = {"rhs": robertson, "initial": lambda p: np.eye(3)[0], "t_span": (0, 1e4)}
+    case |= {"parameters": parameters}
+    found = run(dk.Ensemble.from_member(**case), tol=1e-4).isel(time=-1).dork.field()
+    np.testing.assert_allclose(found.sum("x"), 1, atol=1e-3)
+    for member in range(3):
+        (wanted,) = truth(case, member, "LSODA", 1e-9).values()
+        np.testing.assert_allclose(found.isel(member=member), wanted, atol=1e-4)

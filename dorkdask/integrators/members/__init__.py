@@ -10,7 +10,7 @@ the candidates on a few members, or from `rehearsed`, which also finds the toler
 """
 
 from .methods import obstacle, started
-from .rehearsal import FINER, FINEST, Interrupted, Rehearsal, fastest, rehearsed
+from .rehearsal import FINER, FINEST, Interrupted, Rehearsal, fastest, rehearsed, well_past
 from .shared import block_width
 from .solution import Method, Pause, Solution
 
@@ -27,4 +27,5 @@ __all__ = [
     "obstacle",
     "rehearsed",
     "started",
+    "well_past",
 ]

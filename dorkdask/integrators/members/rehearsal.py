@@ -158,18 +158,28 @@ def rehearsed(
 
     If the members blow up, it is for the times before that, and None if there are none.
     """
+    beyond = -math.inf
     while times:
         try:
             return _tuned(
                 _relative(fastest(dynamics, timing, members, times, count, stop), stop), goal, stop
             )
         except Collapse as collapse:
-            # Coarse steps can leave the states at which a model has a value.
-            if collapse.cause == Collapse.NO_SLOPE and timing.tol > max(1e-3 * goal, 10 * FINEST):
-                timing = replace(timing, tol=timing.tol / 100)
+            # Coarse steps can leave the states at which a model has a value, or stays bounded.
+            again = collapse.cause == Collapse.NO_SLOPE or (
+                collapse.cause == Collapse.UNBOUNDED and collapse.t > beyond
+            )
+            if again and timing.tol > max(1e-3 * goal, 10 * FINEST):
+                timing, beyond = replace(timing, tol=timing.tol / 100), well_past(collapse, timing)
             else:
                 times = [t for t in times[:-1] if t < collapse.t]
     return None
+
+
+def well_past(collapse: Collapse, timing: Timing) -> float:
+    """A time that no finer steps reach, if the model itself blows up."""
+    start, end = timing.t_span
+    return min(collapse.t + max((collapse.t - start) / 4, 1e-6 * (end - start)), end)
 
 
 def _relative(run: Rehearsal, stop: Pause) -> Rehearsal:

@@ -13,11 +13,29 @@ import numpy as np
 
 from ...caching import cached_property
 from ...retractions import Retraction
+from .. import schemes
 from ..flows.blocks import BlockFlow
 from ..flows.flow import Integrator, Slope, State
 from ..linear.jacobian import Map
 from ..linear.linear_part import LinearPart
 from ..schemes.embedded import embedded
+
+_LINEAR = {
+    "additive",
+    "bug",
+    "chebyshev",
+    "dork",
+    "dormand_prince",
+    "embedded",
+    "exponential",
+    "imex",
+    "noisy",
+    "projected",
+    "projector_splitting",
+    "rosenbrock",
+    "runge_kutta",
+}
+"""The modules of `schemes` whose steps are linear. A plan would drop a limiter unseen."""
 
 STATE, PREVIOUS, FIRST_RESULT = range(3)
 """The numbers of the values. Each instruction gives one more."""
@@ -82,7 +100,8 @@ def alone(value: int) -> Terms:
 
 def is_built_in(integrator: Integrator) -> bool:
     """Whether it is known to be linear, which a user's own need not be."""
-    return type(integrator).__module__.startswith(__package__.rpartition(".")[0] + ".schemes.")
+    package, _, module = type(integrator).__module__.rpartition(".")
+    return package == schemes.__name__ and module in _LINEAR
 
 
 class _Recorder(BlockFlow):

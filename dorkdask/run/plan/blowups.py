@@ -10,6 +10,7 @@ from ... import tall
 from ...algebra import EVERY
 from ...errors import BlowUpError
 from ...integrators import Collapse, March, NotFinite, Timing
+from ...integrators.members import Interrupted, fastest, well_past
 from ...model import Ensemble
 from ...pilots import witnesses_of
 from .job import Job
@@ -18,7 +19,7 @@ from .strategy import RouteName
 Cause = Literal["model", "step", "rank", "unknown"]
 
 # The search for the cause must not take long.
-_MOST_STEPS, _MOST_ENTRIES = 5000, 2**18
+_MOST_STEPS, _MOST_ENTRIES, _MOST_WORK = 5000, 2**18, 3e9
 
 _REMEDIES = {
     "model": (
@@ -38,6 +39,29 @@ _REMEDIES = {
 def time_of(job: Job, failure: NotFinite | Collapse) -> float:
     """When it happened."""
     return failure.t if isinstance(failure, Collapse) else job.schedule.time(failure.step + 1)
+
+
+def finer_steps_may_help(job: Job, collapse: Collapse) -> bool:
+    """A small part of a field may err by more than its size, and leave the model's valid states.
+
+    A trace species that turns negative then has no slope, or blows up.
+    """
+    strategy, finest = job.strategy, max(1e-4 * job.goal, 1e-12)
+    if strategy.time_tol <= finest or not strategy.insist or strategy.route is RouteName.FACTORS:
+        return False
+    if collapse.cause == Collapse.NO_SLOPE:
+        return True
+    if collapse.cause != Collapse.UNBOUNDED or collapse.member is None:
+        return False
+    if not isinstance(job.problem, Ensemble):
+        return False
+    timing, member = replace(job.timing, tol=finest), np.array([collapse.member])
+    try:
+        with np.errstate(all="ignore"):
+            fastest(job.dynamics, timing, member, [well_past(collapse, timing)], limit=_MOST_WORK)
+    except (Collapse, Interrupted):
+        return False
+    return True
 
 
 def diagnosed(job: Job, failure: NotFinite | Collapse) -> tuple[Cause, BlowUpError]:
