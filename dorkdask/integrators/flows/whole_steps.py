@@ -11,8 +11,8 @@ from .flow import Integrator
 Spy = Callable[[float], Callable[[np.ndarray], None] | None]
 """Is told the time of each stage, and may answer with a function that is to get its state."""
 
-USUAL_STEPS = 60
-"""Most runs try so many more than they have taken, with those of their witnesses."""
+USUAL_STEPS = 30
+"""Most runs try at least so many more than they have taken."""
 
 _PLAIN = 1e100
 """Its square is a double, with room for what a step can change."""
