@@ -47,9 +47,10 @@ class Budget:
         self, steps: Sequence[Step], recording: Recording, count: int, models: int
     ) -> float:
         """A member's share in the steps of `count` pilots, and in building some `models`."""
-        stepping = count * full_work(self._dynamics, steps, recording.stages, native=False)
-        stepping += POLICY.stage_calls * recording.stages
-        return (stepping + models * building(recording)) / self._members
+        on_grid = count * self.of_full_order(steps, recording)
+        on_grid += models * POLICY.building_each * recording.entries
+        calls = POLICY.stage_calls * recording.stages + models * POLICY.building
+        return (POLICY.steady_work * on_grid + calls) / self._members
 
     def of_full_order(self, steps: Sequence[Step], recording: Recording) -> float:
         """An estimate for one member, as if it took the pilots' steps."""
@@ -63,8 +64,9 @@ class Budget:
         timing, (start, end) = self._timing, self._timing.t_span
         grace = POLICY.grace if timing.dt is None else POLICY.grace_with_dt
         # The pilots' work is spent, and full order would have to start again.
-        due = (work.following - grace / self._members) * (1 - (t - start) / (end - start) / 2)
-        share = POLICY.worth_following
+        done = (t - start) / (end - start)
+        due = (work.following - grace / self._members) * (1 - done / 2)
+        share = min(POLICY.worth_following + POLICY.stake / done, POLICY.worth_at_first)
         if not self._target.frugal or due <= (POLICY.doubt if review else share) * work.full:
             return work
         if timing.dt is None and self._dynamics.system.partition is WHOLE:

@@ -282,8 +282,10 @@ class WindowFitter:
             if self._initial is not None:
                 block, partition = self._block, self._system.partition
                 bases = term_bases(self._initial, block.parameters, block.pilots, partition)
-                how = modes.vectors, modes.coefficients, bases, POLICY.start_accuracy * accuracy
-                reducer = Reducer(self._initial, *how, [{}], partition)
+                finer = POLICY.start_accuracy * accuracy
+                reducer = Reducer(
+                    self._initial, modes.vectors, modes.coefficients, bases, finer, [{}], partition
+                )
                 error = self._checker.of_start(reducer, modes, scale)
                 start = SampledStart(ReducedTerm([reducer.sampled], {}), model.rank, error)
             z, lost = start(self._members, self._values, self._parameters)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..caching import cached_property
 from ..evaluation import WHOLE
+from ..evaluation.switches import moving_switches
 from ..integrators import Collapse, Dynamics, March, Pace, Timing, rms
 from ..integrators.members import FINER, Method, obstacle, started
 from ..model import Ensemble
@@ -62,6 +63,11 @@ class FairSample:
     def _start(self) -> March[np.ndarray]:
         return self._dynamics.march(self.members, self._timing, double=True)
 
+    @cached_property
+    def _has_switches(self) -> bool:
+        system = self._dynamics.system
+        return bool(system.rest and moving_switches(system.rest.at(self._timing.t_span[0])[0]))
+
     def advanced(self, before: Reference | None, step: int, t: float, pilots: Pace) -> Reference:
         """From `before`, or from the start, to a place in the schedule that the `pilots` are at."""
         dynamics, timing = self._dynamics, self._timing
@@ -86,6 +92,8 @@ class FairSample:
         """A method with steps for each witness, if one suits the model."""
         dynamics, method = self._dynamics, _NATIVE.get(pilots.method)
         if method is None or dynamics.system.partition is not WHOLE or pilots.has_rounding_floor:
+            return None
+        if pilots.steps < POLICY.worth_own_steps and not self._has_switches:
             return None
         if method.name != "explicit" and not (
             dynamics.band and dynamics.band.width <= POLICY.narrow_band

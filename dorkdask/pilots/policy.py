@@ -167,6 +167,12 @@ class Policy:
     worth_following: float = 0.5
     """Of the work of full order. Ranks mostly grow, so a smaller gain at the start does not
     last."""
+    stake: float = 0.05
+    """Of a whole run at full order. Pilots may spend it besides, to get through a rough start."""
+    worth_at_first: float = 0.8
+    """Even with that, following may take no more than this share of full order's work so far."""
+    steady_work: float = 0.55
+    """The pilots' work on the grid hardly grows with the rank, so only this share of it counts."""
     doubt: float = 0.3
     """From this share of the estimate, full order is measured, since members with steps of their
     own may need far fewer than the pilots."""
@@ -193,8 +199,11 @@ class Policy:
     """Witnesses beyond those that were asked for are added up to so many entries of the state."""
     narrow_band: int = 16
     """With a wider Jacobian matrix they share their steps, and so their factorisations."""
-    time_dominates: float = 2.0
-    """An error of the witnesses so many times that of the rank is blamed on the steps."""
+    time_dominates: float = 2**0.5
+    """Beyond so many times the error of the rank, the steps have the larger part in theirs."""
+    worth_own_steps: int = 100
+    """Up to so many steps of the pilots, witnesses that pass no kink share theirs, and need no
+    more code."""
     rare_witnesses: float = 0.25
     """If a larger share of them has large estimates, the fault is common and no pilot mends it."""
 

@@ -89,8 +89,8 @@ class Reduction:
         graphs, clocks = [], dict[float, tuple[int, int, int]]()
         for which, (graph, own) in enumerate(forms.items()):
             inputs = list(own.values())[: None if graph.varies & TIME else 1]
-            how = self._recording.records[graph].bases, accuracy, inputs, self._system.partition
-            reducer = Reducer(graph, modes.vectors, project, *how)
+            bases, partition = self._recording.records[graph].bases, self._system.partition
+            reducer = Reducer(graph, modes.vectors, project, bases, accuracy, inputs, partition)
             graphs.append(reducer.sampled)
             self._reducers[reducer.sampled.output] = reducer
             self._fits[reducer.sampled.output] = modes, accuracy

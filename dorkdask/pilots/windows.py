@@ -270,8 +270,13 @@ class Pilots:
         single = not self._ensemble.layout.named or len(norms) == 1
         vectors, t = fit.modes.vectors, self._schedule.label(step)
         z = np.where((abs(z) < 1e30).all(axis=0), z, 0)  # a scout that went astray
-        how = target.rank, POLICY.snapshot_loss * (target.tol or 0), single, earlier, meter.rows
-        modes, snapshot = truncated(vectors, meter.scale(np.maximum(norms, floors)), z, *how)
+        scale, loss = (
+            meter.scale(np.maximum(norms, floors)),
+            POLICY.snapshot_loss * (target.tol or 0),
+        )
+        modes, snapshot = truncated(
+            vectors, scale, z, target.rank, loss, single, earlier, meter.rows
+        )
         E = modes @ (snapshot.kept @ z[:, len(self._scouts[0]) :]) - X
         error = meter.relative(E, X, floors) / POLICY.known_slack
         if target.insist and error > (target.tol or 10):
