@@ -175,7 +175,7 @@ def test_bad_input_gets_one_message_and_leaves_nothing(cli, line, code, message)
         ({"run": "points = 3"}, "no setting 'points'"),
         ({"run": "[arguments]\nk = 1"}, "go to a function"),
         ({"before_return": "1 / (t < 0.2 or 0)"}, "model.py, line 7, in rhs: ZeroDivisionError"),
-        ({"before_return": "np.roll(u, 1)"}, "model.py, line 7, in rhs: a low-rank matrix"),
+        ({"before_return": "u.absent"}, "model.py, line 7, in rhs: AttributeError"),
     ],
 )
 def test_a_fault_in_the_model_is_named(cli, edit, message):

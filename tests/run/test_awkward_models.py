@@ -80,14 +80,14 @@ def test_spare_modes_see_the_last_members_from_the_first_step(start):
     assert distance(field(ds)[1:], field(full)[1:]) < 1e-10
 
 
-def test_a_linear_operator_works_as_the_errors_advise():
+def test_a_linear_operator_works_from_either_side():
     A = np.eye(60, k=1) - np.eye(60)
     L = LinearOperator(A.shape, lambda v: A @ v, lambda v: A.T @ v)
-    with pytest.raises(TypeError, match=r"\(u\.T @ L\.T\)\.T"):
-        dk.solve(model(lambda t, u, p: L @ u), dt=0.1, rank=2)
     expected = dk.monte_carlo(model(lambda t, u, p: p["k"] * (A @ (u * u))), dt=0.1)
     advised = model(lambda t, u, p: p["k"] * ((u * u).T @ L.T).T)
     assert distance(dk.solve(advised, dt=0.1, tol=1e-8), expected) < 1e-7
+    plain = model(lambda t, u, p: p["k"] * (L @ (u * u)))
+    assert distance(dk.solve(plain, dt=0.1, tol=1e-8), expected) < 1e-7
     assert distance(dk.monte_carlo(advised, dt=0.1), expected) < 1e-13
     with pytest.raises(TypeError, match="no rmatvec"):
         dk.solve(model(None, linear=LinearOperator(A.shape, lambda v: A @ v)), dt=0.1, rank=2)

@@ -101,7 +101,7 @@ def test_the_walltime_ends_a_run_whose_workers_cannot_connect(run, client, use_u
     a, b, _ = addresses(client)
     scheduler = client.cluster.scheduler
     with cut(client, (a, b)), run.running(client, walltime=3600) as future:
-        task, where = ("follow", "at t = 0") if run.has_followers else ("share", "before it began")
+        task, where = ("block", "at t = 0") if run.has_followers else ("share", "before it began")
         run.until(lambda: any(task in str(key) for key in list(scheduler.tasks)))
         use_up_walltime()
         with pytest.raises(dk.Stopped, match=f"walltime ended the run {where}"):

@@ -165,9 +165,13 @@ def test_a_share_must_fit_below_the_memory_at_which_a_worker_pauses():
     with Client(**alone, set_as_default=False) as client:
         # Set late, so that the worker does not watch the memory of this whole process.
         client.cluster.workers[0].memory_manager.memory_limit = 100 * 2**20
-        model = kpp(points=1000, members=90 * 2**20 // (2 * 8 * 1000))
-        with pytest.raises(ValueError, match=r"each worker needs 90.* 80\.00 MiB is available"):
-            dk.monte_carlo(model, LEAPFROG, dt=1, store="memory://huge", client=client)
+        model, how = kpp(points=1000, members=100_000), {"store": "memory://huge", "client": client}
+        with pytest.raises(ValueError, match=r"each worker needs 9\d\..* 80\.00 MiB is available"):
+            dk.solve(model, LEAPFROG, dt=1, rank=15, pilots="all", **how)
+        with pytest.raises(
+            ValueError, match=r"a block of members needs .* 80\.00 MiB is available"
+        ):
+            dk.monte_carlo(model, LEAPFROG, dt=1, **how)
 
 
 def test_a_model_that_cannot_be_sent_is_explained(three_workers, tmp_path):

@@ -76,7 +76,7 @@ def alone(case):
 
 
 def told(ds):
-    return [note for note in json.loads(ds.dorkdask_notes) if note.startswith(points.NOTES)]
+    return [note for note in json.loads(ds.dorkdask_notes) if "points" in note]
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -112,6 +112,13 @@ def choose(
     return best, 1.2 * radius, stable.get(best, 0.0)
 
 
+def stable_for_waves(flow: BlockFlow, t: float, X: np.ndarray) -> float:
+    """The longest step at which `DormandPrince` amplifies no wave, or 0 if the fastest are
+    damped."""
+    radius, real = flow.stiffness(t, X, whole=True)
+    return 0.0 if real or not radius else _TURNING / radius
+
+
 def _untamed(flow: BlockFlow, t: float, X: np.ndarray, rest: float) -> bool:
     """Whether `rhs` is as fast on smooth states as on rough ones, as a potential is."""
     return flow.stiffness(t, X, whole=False, h=2.0 ** -round(math.log2(rest)))[0] > rest / 2

@@ -159,7 +159,8 @@ class OwnSteps:
         tries, began = carried[some, TRIES], carried[some, T]
         due = (tries.min() // _REVIEW + 1) * _REVIEW
         due = min(due, patience) if tries.min() < patience else due
-        limits = Limits(*piece, timing.tol, timing.longest, end - start, self._method.floor, due)
+        longest = min(timing.longest, (turn == _FIRST and self._method.stable) or math.inf)
+        limits = Limits(*piece, timing.tol, longest, end - start, self._method.floor, due)
         before = self.work
 
         def spent(instructions: float) -> bool:

@@ -9,6 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...model import Ensemble
+from ..control.choice import stable_for_waves
 from ..control.march import Collapse
 from ..control.steps import Timing
 from ..dynamics import Dynamics
@@ -92,7 +94,16 @@ class Rehearsal:
     def settled(self) -> Method:
         """The method for other members, which may be unlike these."""
         tries = self.solution.tries if isinstance(self.solution, OwnSteps) else 0
-        return replace(self.method, patience=_PATIENCE * (tries + 100))
+        stable = self._stable_step(tries) if self.method.name == "explicit" else 0.0
+        return replace(self.method, patience=_PATIENCE * (tries + 100), stable=stable)
+
+    def _stable_step(self, tries: int) -> float:
+        """For waves, if it and not the accuracy is what held these members back."""
+        ensemble, span = self.dynamics.system.problem, self.times[-1] - self.timing.t_span[0]
+        assert isinstance(ensemble, Ensemble)
+        flow = self.dynamics.block(self.members, ensemble.drawn.values(self.members))
+        stable = stable_for_waves(flow, self.times[-1], self.states[-1])
+        return stable if 0.8 * stable * tries < span else 0.0
 
 
 def fastest(

@@ -38,11 +38,15 @@ class Method:
     patience
         A member that has had so many tries of the explicit scheme turns to an implicit one, and one
         that fails natively to shared steps. With 0 neither happens.
+    stable
+        If not 0, the longest step of the explicit scheme. Beyond it the shortest waves would grow
+        until the step's control sees them.
     """
 
     name: Literal["shared", "lsoda", "explicit", "rosenbrock", "imex", "given"] = "shared"
     floor: float = ROUNDING_FLOOR
     patience: int = 0
+    stable: float = 0.0
 
     @property
     def is_native(self) -> bool:

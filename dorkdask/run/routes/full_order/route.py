@@ -139,6 +139,8 @@ class FullOrderRoute(BlockRoute):
         )
         if self.site.cluster is None:
             checks.fits_memory("a block of members", needed, "use a larger machine")
+        elif all(limits := self.site.cluster.workers(self.site.destination.place).values()):
+            checks.fits_memory("a block of members", needed, "use larger workers", max(limits))
         self._note_method()
         state = checkpoint or {}
         if progress.is_open and job.rank is not None and progress.sink.count:
