@@ -64,6 +64,10 @@ def test_a_jump_on_the_state_goes_to_full_order():
     assert not verdict.faults()
 
 
+def test_a_kink_that_few_members_pass_is_resolved_for_each():
+    assert not solved("dose_that_few_members_get", pilots="auto")[1].faults()
+
+
 def test_witnesses_have_no_say_in_the_result(monkeypatch):
     model = RARE["heavy_tailed_frequency"](Grid(40)).ensemble(300)
     first = dk.solve(model, pilots=24)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
+from scipy.special import erf, expit
 
 from ...evaluation import System
 from ...evaluation.native.ir import Function
@@ -50,7 +51,7 @@ class FullOrderFlow:
     dW
         The buffer of the Wiener increments.
     marks
-        For each evaluation, a row that changes when the member passes a jump of the model.
+        For each evaluation, a row that changes when the member passes a jump or a bend.
     setup
         Operations to run once on new memory.
     """
@@ -211,11 +212,21 @@ def usual_sizes(system: System, first: int) -> Node:
     return summed(len(fields), (picking(fields, len(counts), counts[fields] ** -0.5), norms))
 
 
+_BENDS = frozenset[object](
+    [np.maximum, np.minimum, np.fmax, np.fmin, np.absolute, np.tanh, expit, erf]
+)
+"""Where their arguments meet or pass zero, a step's estimate can be as far out as at a jump."""
+
+
 def _mark(graph: Node) -> list[Node]:
-    """A random sum of the graph's tests and stairs, if a member passes any at a time of its own."""
+    """A random sum of the tests, stairs and bends that a member passes at its own times."""
     terms = list[tuple[csr_array, Node]]()
     for node in ordered([graph]):
         own = node.varies & MEMBER and node.varies != MEMBER
+        real = all(source.dtype.kind == "f" for source in node.inputs)
+        if isinstance(node, Apply) and own and real and plain(node) in _BENDS:
+            sides = [*node.inputs, Constant(np.zeros(1))][:2]
+            node = Apply(np.greater, sides, np.dtype(bool))
         if isinstance(node, Apply) and own and plain(node) in STEPS:
             if node.function in (np.remainder, np.fmod):
                 node = Apply(np.floor_divide, node.inputs, node.dtype)
