@@ -223,7 +223,7 @@ def _mark(graph: Node) -> list[Node]:
     terms = list[tuple[csr_array, Node]]()
     for node in ordered([graph]):
         own = node.varies & MEMBER and node.varies != MEMBER
-        real = all(source.dtype.kind == "f" for source in node.inputs)
+        real = all(source.dtype.kind != "c" for source in node.inputs)
         if isinstance(node, Apply) and own and real and plain(node) in _BENDS:
             sides = [*node.inputs, Constant(np.zeros(1))][:2]
             node = Apply(np.greater, sides, np.dtype(bool))
