@@ -1,29 +1,18 @@
 """The witnesses of a run with pilots: a fair sample, with no say in any step, mode or fit."""
 
-from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
 from ..caching import cached_property
-from ..evaluation import WHOLE
-from ..evaluation.switches import moving_switches
-from ..integrators import Collapse, Dynamics, March, Pace, Timing, rms
-from ..integrators.members import FINER, Method, obstacle, started
+from ..integrators import Dynamics, March, Pace, Timing, rms
+from ..integrators.members import FINER
 from ..model import Ensemble
 from ..reduced.following import Stretch, follow
 from ..reduced.modes import Modes
 from .policy import POLICY
 from .selection import random_members
 from .target import Target, Unfit
-
-_NATIVE = {
-    "explicit": Method("explicit"),
-    "classical": Method("explicit"),
-    "imex": Method("imex"),
-    "rosenbrock": Method("rosenbrock"),
-}
-"""The witnesses' method, by the scheme that the pilots have chosen."""
 
 
 @dataclass(frozen=True)
@@ -63,23 +52,17 @@ class FairSample:
     def _start(self) -> March[np.ndarray]:
         return self._dynamics.march(self.members, self._timing, double=True)
 
-    @cached_property
-    def _has_switches(self) -> bool:
-        system = self._dynamics.system
-        return bool(system.rest and moving_switches(system.rest.at(self._timing.t_span[0])[0]))
-
     def advanced(self, before: Reference | None, step: int, t: float, pilots: Pace) -> Reference:
-        """From `before`, or from the start, to a place in the schedule that the `pilots` are at."""
+        """From `before`, or from the start, to a place in the schedule that the `pilots` are at.
+
+        They share their steps, as they must where the points are split, so that the errors do not
+        depend on the workers.
+        """
         dynamics, timing = self._dynamics, self._timing
         before = before or Reference(self._start.levels, self._start.pace)
         levels, pace = before.levels, Pace(**asdict(before.pace))
         if timing.reached(pace, step, t):
             return before
-        if (method := self._native(pilots)) is not None:
-            solution = started(dynamics, timing, method, self.members, self._values, levels, pace)
-            with suppress(Collapse):  # the other way is more patient, and says what is wrong
-                solution.advance(step, t)
-                return Reference(solution.levels, Pace(t))
         if pace.t > timing.t_span[0] and not pace.floors:
             pace.floors, pace.peaks, pace.dt = list(pilots.floors), list(pilots.peaks), pilots.dt
         flow = dynamics.block(self.members, self._values)
@@ -87,20 +70,6 @@ class FairSample:
         while not march.reached(step, t):
             march.advance(t)
         return Reference(march.levels, pace)
-
-    def _native(self, pilots: Pace) -> Method | None:
-        """A method with steps for each witness, if one suits the model."""
-        dynamics, method = self._dynamics, _NATIVE.get(pilots.method)
-        if method is None or dynamics.system.partition is not WHOLE or pilots.has_rounding_floor:
-            return None
-        if pilots.steps < POLICY.worth_own_steps and not self._has_switches:
-            return None
-        if method.name != "explicit" and not (
-            dynamics.band and dynamics.band.width <= POLICY.narrow_band
-        ):
-            return None
-        method = replace(method, floor=Pace.VANISHED)
-        return None if obstacle(dynamics, self._timing, method) else method
 
     def followed(
         self, stretch: Stretch, carried: np.ndarray | None

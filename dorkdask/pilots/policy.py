@@ -197,13 +197,8 @@ class Policy:
     """With so many, the measured error of an ordinary ensemble is good to about a quarter."""
     witness_entries: int = 2**14
     """Witnesses beyond those that were asked for are added up to so many entries of the state."""
-    narrow_band: int = 16
-    """With a wider Jacobian matrix they share their steps, and so their factorisations."""
     time_dominates: float = 2**0.5
     """Beyond so many times the error of the rank, the steps have the larger part in theirs."""
-    worth_own_steps: int = 100
-    """Up to so many steps of the pilots, witnesses that pass no kink share theirs, and need no
-    more code."""
     rare_witnesses: float = 0.25
     """If a larger share of them has large estimates, the fault is common and no pilot mends it."""
 
