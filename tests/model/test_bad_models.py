@@ -4,6 +4,7 @@ import inspect
 import math
 import traceback
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -183,8 +184,16 @@ def test_a_declaration_that_is_untrue_from_the_start_is_not_used():
 @pytest.mark.parametrize("later", [np.cumsum, lambda v: v * np.nan ** (len(v) == n)])
 def test_a_graph_that_goes_wrong_later_is_caught_at_a_snapshot(route, later):
     growth = dk.pointwise(lambda v: np.ones_like(v) if v.max() < 1.5 else later(v / v) ** 0.001)
-    with pytest.raises(dk.DorkError, match=r"differs from the function itself|finite"):
-        run(case(lambda t, u, p: growth(u), 1 + x / 10), route, save_every=0.25, dt=0.05)
+    model = dk.Ensemble.from_member(**case(lambda t, u, p: growth(u), 1 + x / 10))
+    how = {"save_every": 0.25, "dt": 0.05}
+    solve = partial(dk.solve, tol=1e-4, **ROUTES[route]) if ROUTES[route] else dk.monte_carlo
+    with pytest.warns(dk.DorkWarning, match="differs from the function itself"):
+        if later is np.cumsum:  # once any point has passed 1.5, each grows at its own rate
+            rates = np.diff(solve(model, **how).dork.field().isel(member=0), axis=0)[-1] / 0.25
+            np.testing.assert_allclose(rates, np.arange(1, n + 1) ** 0.001, rtol=2e-4)
+        else:
+            with pytest.raises(dk.BlowUpError):
+                solve(model, **how)
 
 
 def test_nan_never_agrees():

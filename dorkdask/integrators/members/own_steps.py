@@ -64,9 +64,12 @@ def check_model(dynamics: Dynamics, timing: Timing) -> None:
     if (program := system.rest.program).needs_time:
         raise NotCompiled("rhs needs the time as a Python number")
     for _, low, high in pieces(timing, start, end) if program.guards(start) else ():
-        times = np.linspace(low, high, math.ceil(_GUARD_SAMPLES * (high - low) / (end - start)) + 2)
+        # The ends count too, since a step may end near a branch and not at it.
+        near = min(64 * math.ulp(max(abs(start), abs(end))), (high - low) / 2)
+        count = math.ceil(_GUARD_SAMPLES * (high - low) / (end - start)) + 16
+        times = np.linspace(low + near, high - near, count)
         for test, outcome in program.guards((low + high) / 2):
-            (seen,) = compile([test]).bind({})({"t": times[None, 1:-1]})
+            (seen,) = compile([test]).bind({})({"t": times[None]})
             if (seen.astype(bool) != outcome).any():
                 raise NotCompiled("rhs branches on the time more often than steps can end")
     dynamics.compiled["guards"] = True
