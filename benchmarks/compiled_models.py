@@ -84,7 +84,7 @@ def march(f, y, p, end, tol):
     f(y, p, K[0], w)
     count = 0
     k0, k1, k2, k3, k4, k5, k6 = K[0], K[1], K[2], K[3], K[4], K[5], K[6]
-    while t < end * (1 - 1e-14):
+    while t < end * (1 - 1e-14) and h > 1e-12 * end:  # a loose tolerance can make it blow up
         h = min(h, end - t)
         a = h * A
         for i in range(n):

@@ -183,3 +183,14 @@ def test_a_trace_species_that_coarse_steps_turn_negative_is_no_blow_up(run):
     for member in range(3):
         (wanted,) = truth(case, member, "LSODA", 1e-9).values()
         np.testing.assert_allclose(found.isel(member=member), wanted, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("rhs", "floored"), [(lambda u: 1 - np.exp(u), True), (np.negative, False)]
+)
+def test_a_field_that_sinks_into_the_rounding_of_its_terms_is_told_of(rhs, floored):
+    rates = {"k": np.linspace(1, 1.02, 300)}
+    model = dk.Ensemble.from_member(
+        lambda t, u, p: p["k"] * rhs(u), 1 + X, (0, 32), parameters=rates
+    )
+    assert ("floor" in dk.monte_carlo(model).dorkdask_notes) == floored

@@ -298,11 +298,20 @@ class FullOrderRoute(BlockRoute):
         if truth is None:
             return 0.0
         norms = rms(job.dynamics.meter.norms(truth[0]))
-        self.journal.note(*Pace(t, floors=truth[1].tolist()).notes_on_floors(norms))
+        floors = truth[1] if job.strategy.method.floor else self._rounding(t, truth[0])
+        self.journal.note(*Pace(t, floors=floors.tolist()).notes_on_floors(norms))
         error = job.dynamics.meter.relative(X - truth[0], *truth)
         if job.strategy.insist and error > job.goal:
             raise Unfit("time", t, error)
         return error
+
+    def _rounding(self, t: float, X: np.ndarray) -> np.ndarray:
+        """The norms below which the rounding of a field's terms, which witnesses share, is above
+        the tolerance."""
+        job, members = self.job, self._watched
+        flow = job.dynamics.block(members, self.ensemble.drawn.values(members))
+        shares = np.full(len(self.ensemble.layout.fields), job.goal**0.5 / 10)
+        return (t - job.schedule.start) / 100 * flow.roughness(t, X, shares) / job.goal
 
     def _factored(
         self,
