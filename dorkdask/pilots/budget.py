@@ -66,7 +66,8 @@ class Budget:
         # The pilots' work is spent, and full order would have to start again.
         done = (t - start) / (end - start)
         due = (work.following - grace / self._members) * (1 - done / 2)
-        share = min(POLICY.worth_following + POLICY.stake / done, POLICY.worth_at_first)
+        stake = POLICY.stake * (self._members <= POLICY.staking_members)
+        share = min(POLICY.worth_following + stake / done, POLICY.worth_at_first)
         if not self._target.frugal or due <= (POLICY.doubt if review else share) * work.full:
             return work
         if timing.dt is None and self._dynamics.system.partition is WHOLE:

@@ -169,6 +169,8 @@ class Policy:
     last."""
     stake: float = 0.05
     """Of a whole run at full order. Pilots may spend it besides, to get through a rough start."""
+    staking_members: int = 500
+    """With more, the followers have most of the work, and their rank only grows (`axon`)."""
     worth_at_first: float = 0.8
     """Even with that, following may take no more than this share of full order's work so far."""
     steady_work: float = 0.55
