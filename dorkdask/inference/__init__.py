@@ -1,0 +1,1 @@
+"""Fit a model to observations: a surrogate, a sampler of the posterior, and a filter."""
