@@ -64,14 +64,26 @@ class _Variant:
 class Program:
     """Gives the folded graph for any time. Raises `NotTraced` if the function has none.
 
+    Parameters
+    ----------
+    clock
+        For any time, that which the function gets. A loop knows only the times of its steps.
+
     Attributes
     ----------
     switches
         The times within the span at which the function was seen to test the time.
     """
 
-    def __init__(self, tracer: Tracer, t_span: tuple[float, float], drawn: Parameters) -> None:
+    def __init__(
+        self,
+        tracer: Tracer,
+        t_span: tuple[float, float],
+        drawn: Parameters,
+        clock: Callable[[float], float] = float,
+    ) -> None:
         self._tracer, self._drawn, self._variants = tracer, drawn, list[_Variant]()
+        self.clock = clock
         self._found: Callable[[float], tuple[_Variant, list[Node]]] = lru_cache(16)(self._find)
         self._jumps: set[float] = set()
         start, end = self._span = t_span
@@ -141,7 +153,7 @@ class Program:
 
     def at(self, t: float) -> tuple[Node, Timed]:
         """The graph that holds at a time, and its inputs that depend on the time."""
-        timed: Timed = {"t": np.array([[t]])}
+        timed: Timed = {"t": np.array([[self.clock(t)]])}
         if not (self._tracer.needs_time or self._first.trace.guards):
             return self._first.graph(), timed
         variant, nodes = self._found(t)
@@ -152,6 +164,7 @@ class Program:
         return variant.graph(), timed
 
     def _find(self, t: float) -> tuple[_Variant, list[Node]]:
+        t = self.clock(t)
         if not self._tracer.needs_time:
             for variant in self._variants:
                 if all(bool(value_at(test, t)) == held for test, held in variant.trace.guards):

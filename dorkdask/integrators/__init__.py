@@ -19,6 +19,7 @@ from .schemes.dork import DORK, GdDORK, SoDORK
 from .schemes.dormand_prince import DormandPrince
 from .schemes.exponential import ExponentialRK
 from .schemes.imex import IMEX, CrankNicolsonLeapfrog
+from .schemes.loop import Loop
 from .schemes.noisy import Noisy
 from .schemes.projected import ProjectedRK
 from .schemes.projector_splitting import ProjectorSplitting
@@ -44,6 +45,7 @@ __all__ = [
     "GdDORK",
     "Integrator",
     "LinearPart",
+    "Loop",
     "LowRankFlow",
     "March",
     "Meter",

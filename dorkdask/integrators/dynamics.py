@@ -38,6 +38,7 @@ class Dynamics:
             quotient = Quotient(matrices[0].A, self.unmass)
             matrices = (Matrix(quotient, quotient.dtype),)
         self.linear = LinearPart(matrices)
+        self.loop_dt: float | None = getattr(problem, "loop_dt", None)
         self.compiled: dict[Hashable, object] = {}
         """The native code that has been made for it."""
 
@@ -73,6 +74,7 @@ class Dynamics:
             meter=self.meter,
             uses_time=system.uses_time,
             coupled=not isinstance(system.problem, Ensemble),
+            loop_dt=self.loop_dt,
         )
         if (kick := system.kick(values, len(members), lazy=False)) is None:
             flow.native = self._code and BlockSteps(self._code, values, len(members))
@@ -108,7 +110,7 @@ class Dynamics:
             pairs = zip(linear.matrices, sides, strict=False)
             linear = LinearPart(tuple(_similar(A, scale) for A, scale in pairs))
         rest = self.system.on_factors(values)
-        flow = FactorFlow(rest, linear, rank, nonlinear, self.unmass, units)
+        flow = FactorFlow(rest, linear, rank, nonlinear, self.unmass, units, bool(self.loop_dt))
         if (kick := self.system.kick(values, len(members), lazy=True)) is not None:
 
             def noise(t: float, dt: float, Y: LowRank) -> object:

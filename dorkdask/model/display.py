@@ -29,7 +29,8 @@ def as_html(model: Equation, parameters: Sequence[Row], graph: Callable[[], Node
     if parameters:
         parts.append(_table(("Parameter", "Shape", "Values"), parameters))
     if graph is not None:
-        parts.append(f"<p>{escape(_traced(graph))}</p>")
+        name = getattr(model, "function_name", "rhs")
+        parts.append(f"<p>{escape(_traced(graph, name))}</p>")
     return f"<div>{''.join(parts)}</div>"
 
 
@@ -54,13 +55,13 @@ def _source(value: object) -> str:
     return (type(value).__name__.removesuffix("_frozen") if plain else str(value)).lstrip("_")
 
 
-def _traced(graph: Callable[[], Node]) -> str:
+def _traced(graph: Callable[[], Node], name: str) -> str:
     try:
         nodes = [node for node in ordered([graph()]) if node.has_state]
     except NotTraced as obstacle:
-        return f"rhs cannot be traced, so runs are slow: {obstacle}"
+        return f"{name} cannot be traced, so runs are slow: {obstacle}"
     except Exception as error:  # the model is still worth showing
-        return f"rhs fails with {type(error).__name__}: {error}"
+        return f"{name} fails with {type(error).__name__}: {error}"
     maps = sum(isinstance(node, Combination | Mapped) for node in nodes)
     calls = Counter(
         getattr(node.function, "__name__", "a function")
@@ -68,7 +69,7 @@ def _traced(graph: Callable[[], Node]) -> str:
         if isinstance(node, Apply)
     )
     entrywise = ", ".join(f"{name} ({count})" for name, count in calls.most_common()) or "none"
-    return f"rhs is traced. Linear maps of the state: {maps}. Entrywise functions: {entrywise}."
+    return f"{name} is traced. Linear maps of the state: {maps}. Entrywise functions: {entrywise}."
 
 
 def _table(header: Row, rows: Sequence[Row]) -> str:

@@ -29,6 +29,7 @@ from .fields import Field, Layout, check_name
 from .forms import AllMembers, Form, OneMember, traced_input, traced_parameters
 from .habits import check_call, with_hints
 from .restart import SavedState, saved_state
+from .step_times import StepTimes, check_whole, is_whole, span_of
 
 _USE_RESTART = "to go on from the states of all members, use ensemble.restart(state, until)"
 
@@ -94,6 +95,7 @@ class Ensemble(Equation):
 
     columns = "member"
     column_root_weights = None
+    function_name = "rhs"
 
     @staticmethod
     @with_hints
@@ -137,6 +139,53 @@ class Ensemble(Equation):
         keywords |= {"parameters": parameters, "derived": derived}
         return MemberEnsemble(rhs, initial, t_span, **keywords)
 
+    @staticmethod
+    @with_hints
+    def from_step(
+        step: Callable[..., Operand],
+        initial: Operand,
+        t_span: tuple[float, float],
+        *,
+        dt: float,
+        parameters: Mapping[str, Operand],
+        **keywords: Operand,
+    ) -> Ensemble:
+        """An ensemble from one member's loop, ``u = step(t, u, p)``. Its result is the loop's.
+
+        Parameters
+        ----------
+        step : callable
+            ``step(t, u, p)`` returns the state at ``t + dt``, and may change ``u`` to make it.
+            It is called with ``t = start + k * dt``, for ``k`` from 0.
+        initial : callable
+        t_span : (start, end)
+            A whole number of steps.
+        dt : float
+        parameters : dict
+        **keywords
+            Those of `from_member`, except `linear` and `mass`. What `noise` gives is added to
+            the state before each step.
+
+        Examples
+        --------
+        >>> def step(t, h, p):
+        ...     h[1:] += 0.5 * (h[:-1] - h[1:])
+        ...     return np.minimum(h + 0.1 * p["rain"], 1)
+        >>> Ensemble.from_step(step, np.zeros(20), (0, 5), dt=0.1, parameters={"rain": [1, 2, 3]})
+        <Ensemble u: 20 points x 3 members, parameters rain, 50 steps, t from 0 to 5>
+        """
+        return LoopEnsemble(step, initial, t_span, dt=dt, parameters=parameters, **keywords)
+
+    @property
+    def loop_dt(self) -> float | None:
+        """The step of a loop, whose `rhs` gives the next state. Otherwise None."""
+        return None
+
+    @property
+    def step_time(self) -> Callable[[float], float]:
+        """For any time, that which the model's functions get."""
+        return float
+
     def restart(
         self, state: Operand, until: float, *, parameters: Mapping[str, Operand] | None = None
     ) -> Self:
@@ -175,10 +224,13 @@ class Ensemble(Equation):
                 f"until={until!r} is not after the state's time, {start:g}; give the new end"
             )
         given = {**self.parameters, **parameters}
-        twin = replace(self, initial=saved, t_span=(start, until), parameters=given, size=None)
+        twin = self._restarted(initial=saved, t_span=(start, until), parameters=given, size=None)
         if not parameters:
             twin.drawn.share_derived(self.drawn)
         return twin
+
+    def _restarted(self, **changes: Operand) -> Self:
+        return replace(self, **changes)
 
     @property
     def saved(self) -> SavedState | None:
@@ -195,7 +247,7 @@ class Ensemble(Equation):
     def __post_init__(self) -> None:
         super().__post_init__()
         dict_of = ", where p is a dict of the member's parameters"
-        check_call("rhs", self.rhs, "t, u, p", dict_of)
+        check_call(self.function_name, self.rhs, "t, u, p", dict_of)
         check_call("noise", self.noise, "t, u, p", dict_of)
         if isinstance(self.initial, xr.Dataset):
             raise DorkTypeError(f"initial is a Dataset; {_USE_RESTART}")
@@ -324,7 +376,8 @@ class Ensemble(Equation):
         """
         tracer = self.tracer(dtype, processes)
         tracer.needs_time = only is not None and not symbolic
-        return Program(tracer, self.t_span if only is None else (only, only), self.drawn)
+        span = self.t_span if only is None else (only, only)
+        return Program(tracer, span, self.drawn, self.step_time)
 
     def tracer(self, dtype: np.dtype, processes: int = 0) -> Tracer:
         """What traces `rhs`, or with `processes` the noise."""
@@ -351,7 +404,8 @@ class Ensemble(Equation):
     def __repr__(self) -> str:
         title = f"Ensemble {' '.join(one.name for one in self.layout.fields)}"
         names = f"parameters {' '.join(self.parameters) or 'none'}"
-        return self._describe(title, "{} points x {} members".format(*self.shape), names)
+        steps = [] if (dt := self.loop_dt) is None else [f"{round(np.ptp(self.t_span) / dt)} steps"]
+        return self._describe(title, "{} points x {} members".format(*self.shape), names, *steps)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -413,7 +467,7 @@ class MemberEnsemble(Ensemble):
 
     @cached_property
     def form(self) -> Form:
-        return OneMember(self.layout, self.drawn)
+        return OneMember(self.layout, self.drawn, self.function_name, self.step_time)
 
     @cached_property
     def drawn(self) -> Parameters:
@@ -434,6 +488,52 @@ class MemberEnsemble(Ensemble):
             return self.saved.layout
         state = self.initial(OneMember.parameters(_first(self.drawn), 0))
         return Layout.of(state, self._coordinates, self.name, self.attrs or {})
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoopEnsemble(MemberEnsemble):
+    """What `Ensemble.from_step` makes. Its `rhs` is the step.
+
+    Attributes
+    ----------
+    origin
+        The start before any restart. Steps are counted from there, so that their times round alike.
+    """
+
+    _: KW_ONLY
+    dt: float
+    origin: float | None = None
+
+    function_name = "step"
+
+    def __post_init__(self) -> None:
+        if not callable(self.rhs):
+            raise DorkTypeError(f"step is a {type(self.rhs).__name__}; it must be a function")
+        for name in ("linear", "mass"):
+            if getattr(self, name) is not None:
+                raise DorkValueError(
+                    f"{name} belongs to a differential equation, and a loop has none; apply it "
+                    "in step, or use Ensemble.from_member"
+                )
+        super().__post_init__()
+        object.__setattr__(self, "dt", checks.positive("dt", self.dt))
+        start, end = self.t_span
+        check_whole(f"the time span from {start!r} to {end!r}", span_of(self.t_span), self.dt)
+
+    @property
+    def loop_dt(self) -> float:
+        return self.dt
+
+    @cached_property
+    def step_time(self) -> StepTimes:
+        (start, end), origin = self.t_span, self.origin
+        if origin is None or not is_whole(span_of((origin, start)), self.dt):
+            origin = start
+        first, last = (round((t - origin) / self.dt) for t in (start, end))
+        return StepTimes(origin, self.dt, range(first, last))
+
+    def _restarted(self, **changes: Operand) -> Self:
+        return replace(self, origin=self.step_time.origin, **changes)
 
 
 def _first(drawn: Parameters) -> Values:

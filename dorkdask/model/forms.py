@@ -80,10 +80,15 @@ def _sum_of(terms: Operand, dW: Operand, pick: Function = lambda g: g) -> Operan
 
 @dataclass(frozen=True)
 class OneMember:
-    """The state has the structure that `initial` returned."""
+    """The state has the structure that `initial` returned.
+
+    `name` is what errors call the model's function, and `clock` gives the time that it gets.
+    """
 
     layout: Layout
     drawn: Parameters
+    name: str = "rhs"
+    clock: Callable[[float], float] = float
 
     parameters = Given.of
 
@@ -102,9 +107,10 @@ class OneMember:
 
         def call(t: float, X: np.ndarray) -> np.ndarray:
             # The function gets copies, which it may change.
-            pairs = zip(X.T.copy(), members, strict=True)
+            pairs, t = zip(X.T.copy(), members, strict=True), self.clock(t)
             rows = [
-                layout.packed(function(t, layout.unpacked(u), fresh(p)), "rhs") for u, p in pairs
+                layout.packed(function(t, layout.unpacked(u), fresh(p)), self.name)
+                for u, p in pairs
             ]
             return np.ascontiguousarray(
                 np.array(rows).T, np.result_type(X, *{r.dtype for r in rows})
@@ -122,7 +128,7 @@ class OneMember:
             fresh = Given(p, **{name: p[name].copy() for name in arrays}) if arrays else Given(p)
             value = function(t, y.copy() if plain else layout.unpacked(y.copy()), fresh)
             as_it_is = plain and type(value) is np.ndarray and value.shape == shape
-            return value if as_it_is else layout.packed(value, "rhs")
+            return value if as_it_is else layout.packed(value, self.name)
 
         return call
 
@@ -130,7 +136,7 @@ class OneMember:
         return self.layout.packed_node(function(Given(p)), "initial")
 
     def trace(self, function: Function, t: Operand, u: Traced, p: dict[str, Traced]) -> Node:
-        return self.layout.packed_node(function(t, self.layout.unpacked(u), Given(p)), "rhs")
+        return self.layout.packed_node(function(t, self.layout.unpacked(u), Given(p)), self.name)
 
     def kick(self, noise: Function, dW: Operand, t: Operand, u: Operand, p: Operand) -> Operand:
         terms = noise(t, u, p)

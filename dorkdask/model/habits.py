@@ -35,7 +35,7 @@ def with_hints(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def hinting(*args: P.args, **keywords: P.kwargs) -> T:
-        if "rhs" not in own and args and is_rhs(args[0]):
+        if not own.keys() & {"rhs", "step"} and args and is_rhs(args[0]):
             raise DorkTypeError(
                 f"{function.__name__} takes a model, and not its rhs; make one with "
                 "Ensemble.from_member(rhs, initial, t_span, parameters=...)"

@@ -134,6 +134,8 @@ class Checker:
                     # A random walk grows as the root of the time.
                     dW = np.cos(np.arange(model.noise.processes))[:, None] / (end - start) ** 0.5
                     samples = [(inputs | {"dW": dW}, duration) for inputs, duration in samples]
+                elif dt := self._ensemble.loop_dt:  # a loop's residual is added once in a step
+                    samples = [(inputs, duration / dt) for inputs, duration in samples]
 
                 def gap(count: int, reducer: Reducer = reducer, noisy: bool = noisy) -> Affine:
                     rows, roots = self._chosen_rows(reducer, count, turn)

@@ -19,6 +19,8 @@ Rest = Callable[[float, np.ndarray], np.ndarray]
 class BlockFlow(Flow):
     """``mass @ dX/dt = linear(X) + rest(t, X)``, where `rest` returns a new array.
 
+    With `loop_dt`, `rest` is the state after a step of that length.
+
     Attributes
     ----------
     bounds
@@ -45,11 +47,12 @@ class BlockFlow(Flow):
         meter: Meter | None = None,
         uses_time: bool = True,
         coupled: bool = False,
+        loop_dt: float | None = None,
     ) -> None:
         super().__init__(linear, rest is None)
         self.band, self.meter, self.uses_time = band, meter, uses_time
         self.rest, self._unmass, self._coupled = rest, unmass, coupled
-        self.bounds = (-np.inf, np.inf)
+        self.bounds, self._loop_dt = (-np.inf, np.inf), loop_dt
         self.noise: Callable[[float, float, np.ndarray], np.ndarray] | None = None
         self.watch: Rest | None = None
         self.native: WholeSteps | None = None
@@ -153,7 +156,9 @@ class BlockFlow(Flow):
         rough = rows.own(np.random.default_rng(0).random((rows.total, min(X.shape[1], 4))))
         f, count = self._massless(t), X.shape[1]
         base = X + 30 * nudge
-        change = f(base + nudge * rough[:, np.arange(count) % rough.shape[1]]) - f(base)
+        push = nudge * rough[:, np.arange(count) % rough.shape[1]]
+        change = f(base + push) - f(base)
+        change = change if self._loop_dt is None else (change - push) / self._loop_dt
         change = change if self._unmass is None else self._unmass.act(change, False)
         return np.nan_to_num(abs(change[:, :4] / nudge).max(axis=1), posinf=0)
 

@@ -46,10 +46,11 @@ class FactorFlow(LowRankFlow):
         nonlinear: str,
         unmass: BlockOperator | None,
         units: Units,
+        is_loop: bool = False,
     ) -> None:
         super().__init__(rest and self._in_units(rest), linear, rank, nonlinear)
         self._unmass, self.units = unmass and as_operator(unmass), units
-        self.bounds, self._span = (-np.inf, np.inf), np.inf
+        self.bounds, self._span, self._is_loop = (-np.inf, np.inf), np.inf, is_loop
         self.noise: Callable[[float, float, LowRank], object] | None = None
 
     def expect_long_steps(self, span: float) -> None:
@@ -59,7 +60,7 @@ class FactorFlow(LowRankFlow):
     def begin_step(self, X: LowRank, dt: float) -> None:
         # A run of a few steps need not save its allowance for a hundred more.
         self.control.share = 0.3 * dt / self._span
-        super().begin_step(X, dt)
+        super().begin_step(X, 1.0 if self._is_loop else dt)  # a loop's terms are no rates
 
     def _in_units(self, rest: Rhs) -> Rhs:
         def evaluate(t: float, Y: LowRank) -> object:

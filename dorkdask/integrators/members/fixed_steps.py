@@ -117,7 +117,8 @@ class FixedSteps(SharedSteps):
         if system.processes:
             stream = timing.t_span[0], getattr(system.problem, "noise_seed", 0), system.processes
             fixed = [increments_of(steps, *stream, members), *fixed]
-        after = self._native([step.t for step in steps], levels, fixed, self._tiles)
+        clock = system.rest.program.clock if system.rest else float
+        after = self._native([clock(step.t) for step in steps], levels, fixed, self._tiles)
         self.work += len(members) * len(steps) * self._native.cost / INSTRUCTIONS
         with np.errstate(over="ignore", invalid="ignore"):
             after = [np.asarray(as_complex(X, len(levels[0])), levels[0].dtype) for X in after]

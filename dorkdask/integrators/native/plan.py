@@ -29,6 +29,7 @@ _LINEAR = {
     "embedded",
     "exponential",
     "imex",
+    "loop",
     "noisy",
     "projected",
     "projector_splitting",

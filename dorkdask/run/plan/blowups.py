@@ -1,6 +1,7 @@
 """Whether the model, the step or the rank made a run blow up. A few members at full order tell."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
@@ -76,9 +77,23 @@ def diagnosed(job: Job, failure: NotFinite | Collapse) -> tuple[Cause, BlowUpErr
     with np.errstate(all="ignore"):
         if isinstance(failure, Collapse) and member is not None:
             cause, detail = "model", "no step is short enough for it, at full order"
+        elif job.dynamics.loop_dt:
+            cause, detail = _cause_in_a_loop(job, member, t)
         else:
             cause, detail = _cause(job, member, t)
     return cause, BlowUpError(f"{what}. {_REMEDIES[cause].format(detail=detail)}")  # type: ignore[return-value]
+
+
+def _cause_in_a_loop(job: Job, member: int | None, t: float) -> tuple[Cause, str]:
+    """It has no other steps to try."""
+    assert isinstance(job.problem, Ensemble)
+    if member is None and job.strategy.route is not RouteName.DENSE:
+        march = job.dynamics.march(witnesses_of(job.problem, 16), job.timing, double=True)
+        with suppress(NotFinite):
+            while not march.reached(round((t - job.schedule.start) / job.schedule.dt), t):
+                march.advance(t)
+            return "rank", ""
+    return "model", "its loop does so at full order, perhaps because dt is not stable"
 
 
 def _cause(job: Job, member: int | None, t: float) -> tuple[Cause, str]:

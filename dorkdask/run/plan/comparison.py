@@ -114,8 +114,9 @@ class Comparison:
         )
 
     def _mismatch(self, t: float, detail: str) -> TraceMismatch:
+        name = self._ensemble.function_name if self._name == "rhs" else self._name
         return TraceMismatch(
-            f"{origin_of(getattr(self._ensemble, self._name))}: the traced {self._name} differs "
+            f"{origin_of(getattr(self._ensemble, self._name))}: the traced {name} differs "
             f"from the function itself at t = {t:.6g}, {detail}; make it keep no state between "
             "calls and not branch on the types of its arguments, and see that pointwise and "
             "linear_map are true of what they wrap"

@@ -118,7 +118,7 @@ def _slope(ensemble: Ensemble, members: range, t: float, X: np.ndarray, arrays: 
         rhs = system.on_blocks(ensemble.drawn.values(some), len(some))
         return dense_value(rhs, t, X[:, some.start : some.stop].copy())
 
-    return _alone_alike("rhs", members, of)
+    return _alone_alike(ensemble.function_name, members, of)
 
 
 def _takes_arrays(ensemble: Ensemble, members: range, t: float, X: np.ndarray) -> bool:
@@ -158,7 +158,7 @@ def _alone_alike(name: str, members: range, of: Callable[[range], np.ndarray]) -
         part, expected = of(some), whole[:, some.start : some.stop]
         finite = np.isfinite(expected)
         eps = np.finfo(floating(part.dtype)).eps
-        slack = eps**0.5 * abs(expected[finite]).max(initial=0) + 1e3 * eps * (name == "rhs")
+        slack = eps**0.5 * abs(expected[finite]).max(initial=0) + 1e3 * eps * (name != "initial")
         if (np.isfinite(part) != finite).any() or (abs(part - expected)[finite] > slack).any():
             raise CoupledMembersError(
                 f"{name} gives a member other values when it is called again, or with other "
