@@ -5,10 +5,15 @@ import math
 from ... import checks
 from ...errors import DorkValueError
 from ...integrators import Integrator
+from ...model.step_times import check_whole
 
 
 def step_of_loop(
-    own: float, integrator: Integrator | None, dt: float | None, max_dt: float | None
+    own: float,
+    integrator: Integrator | None,
+    dt: float | None,
+    max_dt: float | None,
+    save_every: float | None,
 ) -> float:
     """The run's step, for a loop that has its `own`."""
     if integrator is not None:
@@ -19,4 +24,6 @@ def step_of_loop(
         raise DorkValueError(
             f"dt={dt!r} is not the loop's own step, {own!r}; leave it out, or give it to from_step"
         )
+    if save_every is not None:
+        check_whole(f"save_every={save_every!r}", checks.positive("save_every", save_every), own)
     return own
