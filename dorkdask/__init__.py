@@ -27,7 +27,7 @@ from .integrators import (
     SoDORK,
     Tableau,
 )
-from .model import Ensemble, Problem, RandomField, linear_map, pointwise
+from .model import Crossing, Ensemble, Integral, Peak, Problem, RandomField, linear_map, pointwise
 from .retractions import (
     Adaptive,
     ClassicPerturbative,
@@ -54,6 +54,7 @@ __all__ = [
     "ClassicPerturbative",
     "ClusterError",
     "CrankNicolsonLeapfrog",
+    "Crossing",
     "DorkError",
     "DorkTypeError",
     "DorkValueError",
@@ -62,7 +63,9 @@ __all__ = [
     "ExponentialRK",
     "GdDORK",
     "GradientDescent",
+    "Integral",
     "LowRank",
+    "Peak",
     "Perturbative",
     "Problem",
     "ProjectedRK",

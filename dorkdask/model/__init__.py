@@ -6,14 +6,18 @@ from ..parameters.parameters import Parameters, Values
 from ..parameters.random_field import RandomField
 from .ensemble import Ensemble
 from .fields import Field, Layout
+from .outputs import Crossing, Integral, Peak
 from .problem import Problem
 
 __all__ = [
+    "Crossing",
     "Ensemble",
     "Field",
+    "Integral",
     "Layout",
     "NotTraced",
     "Parameters",
+    "Peak",
     "Problem",
     "Program",
     "RandomField",
