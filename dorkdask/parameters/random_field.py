@@ -85,6 +85,9 @@ class RandomField:
     (5, 200)
     """
 
+    numbers: np.ndarray | None = None
+    """Those of each member, if they are given and not drawn, as for a posterior."""
+
     def __init__(
         self,
         coords: Mapping[str, ArrayLike] | ArrayLike,
@@ -158,6 +161,12 @@ class RandomField:
         twin = copy(self)
         vars(twin).update(_given=self, _basis=replace(self._basis, order=order.ravel()))
         twin.shape, twin.mean = order.shape, np.broadcast_to(self.mean, self.shape).ravel()[order]
+        return twin
+
+    def with_numbers(self, numbers: np.ndarray) -> "RandomField":
+        """The same field for members that have these numbers, of shape (members, terms)."""
+        twin = copy(self)
+        twin.numbers = numbers
         return twin
 
     def as_given(self) -> "RandomField":

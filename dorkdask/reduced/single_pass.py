@@ -28,7 +28,7 @@ _NORM_SAVES = 3
 """For each row, which NumPy writes out and reads again."""
 
 
-def _all_changing(output: Node) -> Node:
+def all_changing(output: Node) -> Node:
     """The same graph, with nothing left to compute beforehand but its constants."""
     twins: dict[Node, Node] = {}
     for node in ordered([output]):
@@ -36,6 +36,11 @@ def _all_changing(output: Node) -> Node:
         if twin is not node:
             twin.inputs, twin.varies = tuple(twins[source] for source in node.inputs), STATE
     return twins[output]
+
+
+def zero_unless_finite(real: Node) -> Node:
+    """For a node of a real graph."""
+    return Entrywise(np.where, Entrywise(np.isfinite, real), real, Constant(np.zeros(1)))
 
 
 class SinglePass:
@@ -66,7 +71,7 @@ class SinglePass:
 
     @cached_property
     def _compiled(self) -> tuple[Batch, list[Hashable]] | None:
-        costs = costs_of([output := _all_changing(self._output)])
+        costs = costs_of([output := all_changing(self._output)])
         saved = _SAVED * sum(costs.values()) + _NORM_SAVES * output.size * self._norm
         if not saved * self._members > _OWN * compiling_cost(costs):
             return None
@@ -79,7 +84,7 @@ class SinglePass:
     def _batch(self, output: Node) -> tuple[Batch, list[Hashable]]:
         tile, ((real,), _) = shared_tile(), real_graph([output])
         if not self._strict:
-            real = Entrywise(np.where, Entrywise(np.isfinite, real), real, Constant(np.zeros(1)))
+            real = zero_unless_finite(real)
         sizes = {node.name: node.size for node in ordered([real]) if isinstance(node, Input)}
         buffers = {name: tile.allocate(size) for name, size in sizes.items()}
         result = tile.allocate(real.size), real.size

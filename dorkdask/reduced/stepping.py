@@ -88,8 +88,10 @@ class _Term:
 class _Flow:
     """What each `SteppedFlow` of a reduced model has. The row `worst` gets the misfit's square."""
 
-    def __init__(self, model: Model, rest: ReducedTerm, noise: ReducedTerm | None) -> None:
-        self.tile = tile = shared_tile()
+    def __init__(
+        self, tile: Tile, model: Model, rest: ReducedTerm, noise: ReducedTerm | None
+    ) -> None:
+        self.tile = tile
         self.size, self.processes = model.rank, model.noise.processes if model.noise else 0
         buffers = (tile.allocate(self.size) for _ in range(4))
         self.state, self.previous, self._point, self._sum = buffers
@@ -122,10 +124,12 @@ class _Flow:
 class _Folded(_Flow):
     """For schemes that are implicit in the linear part, in its eigenvectors. Raises `Unsuited`."""
 
-    def __init__(self, model: Model, rest: ReducedTerm, noise: ReducedTerm | None) -> None:
+    def __init__(
+        self, tile: Tile, model: Model, rest: ReducedTerm, noise: ReducedTerm | None
+    ) -> None:
         assert model.linear is not None
         self._basis = basis = Eigenbasis(model.linear)
-        super().__init__(model, basis.term(rest), basis.term(noise) if noise else None)
+        super().__init__(tile, model, basis.term(rest), basis.term(noise) if noise else None)
         self.outer = self._point, self._sum
         self._lengths = {dt: i for i, dt in enumerate(dict.fromkeys(s.dt for s in model.steps))}
         self._stages: dict[Plan, list[_Sum]] = {}
@@ -169,8 +173,10 @@ class _Folded(_Flow):
 class _Staged(_Flow):
     """For any built-in scheme."""
 
-    def __init__(self, model: Model, rest: ReducedTerm, noise: ReducedTerm | None) -> None:
-        super().__init__(model, rest, noise)
+    def __init__(
+        self, tile: Tile, model: Model, rest: ReducedTerm, noise: ReducedTerm | None
+    ) -> None:
+        super().__init__(tile, model, rest, noise)
         self.dt, self._linear, self._pool = self.tile.allocate(1), model.linear, list[int]()
         self._stages: dict[Plan, tuple[list[_Stage], int]] = {}
         self._products: dict[tuple[Kind, float, int], Product] = {}
@@ -268,21 +274,22 @@ class _Staged(_Flow):
         return self._made[key]
 
 
-def _flow(model: Model) -> _Folded | _Staged:
+def flow_on(tile: Tile, model: Model) -> _Folded | _Staged:
+    """The model's equation, in buffers of its own. Raises `NotCompiled`."""
     rest = model.rest or ReducedTerm([Sampled(Constant(np.zeros(model.rank)), [], 0)], {})
     terms = rest, model.noise.term if model.noise else None
     schemes = {type(noiseless(step)) for step in model.steps}
     if model.linear is not None and schemes <= {IMEX, CrankNicolsonLeapfrog}:
         with suppress(Unsuited):
-            return _Folded(model, *terms)
-    return _Staged(model, *terms)
+            return _Folded(tile, model, *terms)
+    return _Staged(tile, model, *terms)
 
 
 class NativeSteps:
     """For `given` time levels before the first step. Threads may share it. Raises `NotCompiled`."""
 
     def __init__(self, model: Model, given: int) -> None:
-        self._steps, self._noise, flow = model.steps, model.noise, _flow(model)
+        self._steps, self._noise, flow = model.steps, model.noise, flow_on(shared_tile(), model)
         listed = StepList(flow, model.steps, given, model.levels)
         fixed = [node for node in flow.inputs if isinstance(node, Node)]
         buffers = [(flow.inputs[node], real_size(node)) for node in fixed]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy as twin_of
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -121,6 +122,10 @@ class StepList:
             self._ops += ops + (moved(flow.previous, flow.state) if kept > 1 else [])
             self._ops += moved(flow.state, result)
             self._ends.append(len(self._ops))
+
+    def by_step(self) -> list[list[Operation]]:
+        """The operations of each step. The flow's `turning` outward may follow any of them."""
+        return [self._ops[start:stop] for start, stop in pairwise([0, *self._ends])]
 
     def batch(
         self, inputs: Sequence[Buffer], outputs: Sequence[Buffer] = (), count: int | None = None
