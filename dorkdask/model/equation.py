@@ -10,13 +10,15 @@ import scipy.sparse
 import xarray as xr
 from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
-from .. import checks, tall
+from .. import tall
 from ..algebra import Matrix, as_operator
 from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
 from ..graph.tracing import Operand
 from ..parameters.labels import aligned
+from .clock import Clock, Time
 from .fields import Layout, check_name
+from .restart import SavedState
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,20 +40,21 @@ class Equation:
     attrs: Mapping[str, object] | None = None
     arguments: str | None = field(default=None, init=False)
     """What a run file built it with, for a resumed run to compare."""
+    _origin: Time = None
+    """The datetime at which `t` is 0. It is an argument only so that a copy keeps it."""
 
     def __post_init__(self) -> None:
         if self.rhs is not None and not callable(self.rhs):
             raise DorkTypeError(f"rhs is a {type(self.rhs).__name__}; it must be a function")
-        if np.shape(self.t_span) != (2,):
-            shown = f"of shape {shape}" if (shape := np.shape(self.t_span)) else repr(self.t_span)
+        if (shape := np.shape(np.array(self.t_span, object))) != (2,):
+            shown = f"of shape {shape}" if shape else repr(self.t_span)
             raise DorkValueError(
                 f"t_span is {shown}, and must be a pair (start, end); the order of the arguments "
                 "is rhs, initial, t_span"
             )
-        start, end = (checks.real("t_span", t) for t in self.t_span)
-        if not start < end:
-            raise DorkValueError(f"t_span={self.t_span!r} must end after it starts")
-        object.__setattr__(self, "t_span", (start, end))
+        clock = Clock.of(self.t_span, self._origin, isinstance(self.initial, SavedState))
+        object.__setattr__(self, "t_span", clock.span)
+        object.__setattr__(self, "_origin", clock.origin)
         for label in ("coords", "attrs"):
             if not isinstance(getattr(self, label), Mapping | None):
                 raise DorkTypeError(f"{label} must be a dict, with names as its keys")
@@ -65,6 +68,11 @@ class Equation:
     def __getstate__(self) -> dict[str, object]:
         """Only the arguments travel. What was derived from them is derived again."""
         return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    @property
+    def clock(self) -> Clock:
+        """What turns the user's times into values of `t`, which `t_span` holds, and back."""
+        return Clock(self.t_span, self._origin)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -157,9 +165,10 @@ class Equation:
             )
 
     def _describe(self, title: str, *details: str) -> str:
-        start, end = self.t_span
+        clock = self.clock
+        start, end = (clock.shown(t) if clock.dated else f"{t:g}" for t in self.t_span)
         linear = {0: [], 1: ["linear A"], 2: ["linear (A, B)"]}[len(self.matrices)]
-        return f"<{title}: {', '.join([*details, *linear, f't from {start:g} to {end:g}'])}>"
+        return f"<{title}: {', '.join([*details, *linear, f't from {start} to {end}'])}>"
 
 
 def roots(weights: np.ndarray) -> np.ndarray:

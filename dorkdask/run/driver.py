@@ -9,7 +9,7 @@ import xarray as xr
 
 from .. import config
 from ..errors import BlowUpError, ClusterError, Stopped
-from ..integrators import Collapse, NotFinite, Schedule
+from ..integrators import Collapse, NotFinite
 from ..model import Ensemble
 from ..pilots import Unfit
 from ..store import Place, Writer, claimed, open_trajectory
@@ -41,8 +41,7 @@ class Driver:
     """The caller's process, for the length of one call."""
 
     def __init__(self, request: Request, options: Options) -> None:
-        schedule = Schedule.of(request.problem.t_span, request.dt, request.save_every)
-        self.control = Control(schedule, options.progress, options.walltime)
+        self.control = Control(request.schedule, options.progress, options.walltime)
         store, self._request, self._options = options.store, request, options
         self.place = None if store is None else Place.of(store, options.storage_options)
         self.job = planned(request, store is not None, options.interval)
@@ -204,18 +203,21 @@ class Driver:
     def _prepare(self, root: Root, step: int) -> None:
         assert self._lock is not None
         if not self._afresh:
-            config.logger.info("resuming from t = %.10g", self.job.schedule.label(step))
+            config.logger.info("resuming from t = %s", self._shown(step))
         writer = Writer(self._lock.place, root)
         if self._afresh or not route_of(self.job).keeps_blocks:
             writer.roll_back()
         root.attrs["dorkdask_settings"] = json.dumps(self.job.settings)
         writer.commit(None, notes=json.loads(root.attrs["dorkdask_notes"]))
 
+    def _shown(self, step: int) -> str:
+        return self.job.problem.clock.shown(self.job.schedule.label(step))
+
     def _stopped(self, step: int) -> Stopped:
-        where = f"at t = {self.job.schedule.label(step):.10g}" if step >= 0 else "before it began"
+        where = f"at t = {self._shown(step)}" if step >= 0 else "before it began"
         return Stopped(f"{self.control.reason} ended the run {where}; {_HOW}")
 
     def _gave_up(self, cause: str) -> ClusterError:
         step = self._progress()[1]
-        kept = f". The run is saved up to t = {self.job.schedule.label(step):.10g}; {_HOW}"
+        kept = f". The run is saved up to t = {self._shown(step)}; {_HOW}"
         return ClusterError(cause + (kept if step >= 0 else ""))

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import xarray as xr
 from distributed import Client
@@ -11,6 +11,7 @@ from .. import checks
 from ..errors import DorkTypeError, DorkValueError
 from ..integrators import Integrator
 from ..model import Ensemble, Problem
+from ..model.clock import Duration, Time
 from ..model.habits import with_hints
 from ..retractions import Adaptive
 from ..retractions.entry import chosen_rank
@@ -25,15 +26,16 @@ def solve(
     problem: Problem | Ensemble,
     integrator: Integrator | None = None,
     *,
-    dt: float | None = None,
+    dt: Duration | None = None,
     rank: int | Adaptive | None = None,
     tol: float | None = None,
     nonlinear: str = "auto",
     pilots: int | Literal["auto", "all"] = "auto",
     split: Literal["auto", "members", "points"] = "auto",
     witnesses: int | None = None,
-    max_dt: float | None = None,
-    save_every: float | None = None,
+    max_dt: Duration | None = None,
+    save_every: Duration | None = None,
+    save_at: Time = None,
     store: Store = None,
     client: Client | None = None,
     resume: bool = False,
@@ -52,9 +54,9 @@ def solve(
         The time scheme. By default it is chosen from the model, and the notes say how. With `dt`,
         a model that is not written for one member gets ``IMEX()`` if `linear` is one matrix,
         ``ExponentialRK()`` if it is a pair, and otherwise ``GdDORK()``.
-    dt : float, optional
-        A fixed time step, which must divide the time span and `save_every`. Without it the step
-        is automatic, and `tol` covers the error in time too.
+    dt : float or timedelta, optional
+        A fixed time step, which must meet the end and each snapshot. Without it the step is
+        automatic, and `tol` covers the error in time too.
     rank : int or Adaptive, optional
         The number of modes to save, or a rule for it.
     tol : float, optional
@@ -73,11 +75,13 @@ def solve(
         At least so many members also run at full order, to give ``ds.measured_error``. By default
         8, unless `rank` and `dt` are both fixed and there are no pilots. A `Problem` has no
         members, and is solved a second time, more accurately, unless this is 0.
-    max_dt : float, optional
+    max_dt : float or timedelta, optional
         The longest automatic step. If `rhs` uses the time, it is by default a 40th of the span.
         Give it for a shorter pulse in a `Problem`, or in a model that cannot be traced.
-    save_every : float, optional
+    save_every : float or timedelta, optional
         The time between snapshots. The first and last times are always saved.
+    save_at : times, optional
+        The times of the snapshots, in place of `save_every`. Datetimes, if `t_span` has them.
     store : path or fsspec URL, optional
         Where to write a Zarr store. Without one the result is in memory.
     client : distributed.Client, optional
@@ -126,9 +130,7 @@ def solve(
         integrator,
         chosen,
         None,
-        dt,
-        max_dt,
-        save_every,
+        **_times(problem, dt, max_dt, save_every, save_at),
         nonlinear=nonlinear,
         pilots=pilots,
         witnesses=witnesses,
@@ -152,11 +154,12 @@ def monte_carlo(
     ensemble: Ensemble | Problem,
     integrator: Integrator | None = None,
     *,
-    dt: float | None = None,
+    dt: Duration | None = None,
     tol: float | None = None,
     witnesses: int | None = None,
-    max_dt: float | None = None,
-    save_every: float | None = None,
+    max_dt: Duration | None = None,
+    save_every: Duration | None = None,
+    save_at: Time = None,
     store: Store = None,
     client: Client | None = None,
     resume: bool = False,
@@ -185,7 +188,8 @@ def monte_carlo(
     if dt is not None and tol is not None:
         raise DorkValueError("at full order, tol chooses the step and dt fixes it; give one")
     tol = None if dt is not None else checks.tolerance("tol", DEFAULT_TOL if tol is None else tol)
-    request = Request(ensemble, integrator, None, tol, dt, max_dt, save_every, witnesses=witnesses)
+    times = _times(ensemble, dt, max_dt, save_every, save_at)
+    request = Request(ensemble, integrator, None, tol, witnesses=witnesses, **times)
     options = Options(
         store=store,
         storage_options=storage_options,
@@ -197,6 +201,23 @@ def monte_carlo(
         progress=progress,
     )
     return Driver(request, options).run()
+
+
+def _times(
+    problem: Problem | Ensemble,
+    dt: Duration | None,
+    max_dt: Duration | None,
+    save_every: Duration | None,
+    save_at: Time,
+) -> dict[str, Any]:
+    """These arguments in the units of `t`."""
+    clock = problem.clock
+    return {
+        "dt": clock.duration("dt", dt),
+        "max_dt": clock.duration("max_dt", max_dt),
+        "save_every": clock.duration("save_every", save_every, seconds=False),
+        "save_at": None if save_at is None else tuple(clock.numbers("save_at", save_at).tolist()),
+    }
 
 
 def _check_problem(problem: object) -> None:

@@ -38,6 +38,7 @@ def check_same(job: Job, place: Place, root: Root) -> None:
     prints, covered = (saved.pop("fingerprint", {}), now.pop("fingerprint")), saved.get("t_span")
     if covered and covered[1] <= now["t_span"][1]:
         saved["t_span"] = [covered[0], now["t_span"][1]]
+    planned, _ = saved.pop("save_at", []), now.pop("save_at", [])
     keys = ["kind"] if saved.get("kind") != now["kind"] else saved | now
     found = [
         _change(key, saved.get(key), now.get(key))
@@ -45,6 +46,7 @@ def check_same(job: Job, place: Place, root: Root) -> None:
         if saved.get(key) != now.get(key) and key not in _FREE
         if key not in _NEWER or (key in saved and saved.get("rank") == now.get("rank"))
     ]
+    found = found or _other_snapshots(job, Writer(place, root), planned, covered[1])
     if not found and prints[0] != prints[1]:
         until = _reached(job, place, root, covered[1])
         found = changes(job.model, *prints, until, job.rank is not None)[:3]
@@ -56,6 +58,19 @@ def check_same(job: Job, place: Place, root: Root) -> None:
         )
 
 
+def _other_snapshots(job: Job, writer: Writer, planned: list[float], end: float) -> list[str]:
+    """Up to the old `end`, `save_at` may leave out times that are saved, and differ in no other."""
+    asked = {t for t in job.schedule.save_at if t < end}
+    if not asked and not planned:
+        return []
+    saved, shown = writer.recorded("time").tolist(), job.problem.clock.shown
+    if new := asked - {*saved, *planned}:
+        return [f"save_at has the new time {shown(min(new))}, before the old end at {shown(end)}"]
+    if lost := {*planned} - {*saved, *asked}:
+        return [f"save_at had the time {shown(min(lost))}, which is not saved yet, and now has not"]
+    return []
+
+
 def _reached(job: Job, place: Place, root: Root, end: float) -> float:
     """The latest time that a store may have used. Members can be ahead of a checkpoint's time."""
     schedule, state = job.schedule, Writer(place, root).checkpoint()
@@ -64,7 +79,7 @@ def _reached(job: Job, place: Place, root: Root, end: float) -> float:
     t = max(state.get("t", schedule.label(state["step"])), state.get("saved_until") or -math.inf)
     if schedule.automatic:
         step = schedule.step_at(t)
-        at_a_snapshot = step % schedule.every == 0 and schedule.label(step) == t
+        at_a_snapshot = schedule.next_snapshot(step - 1) == step and schedule.label(step) == t
         t = t if at_a_snapshot else schedule.label(schedule.next_snapshot(step))
     return min(t, end)
 

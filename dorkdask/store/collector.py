@@ -16,6 +16,7 @@ from ..tall import Tall
 from .factors import stored
 from .guard import sealed
 from .schema import Coordinates, Schema, as_variables
+from .times import decoded
 from .writer import Writer
 
 Kept = dict[tuple[str, str], dict[str, np.ndarray]]
@@ -147,7 +148,7 @@ class Collector:
             stack = da.stack if any(map(tall.is_chunked, snapshots)) else np.stack
             data[name] = stack(snapshots) if schema.along else snapshots[0]
         labels = xr.Dataset(coords=as_variables(coords)).compute().coords
-        return sealed(schema.dataset(data, labels.variables).assign_attrs(self._attrs))
+        return sealed(decoded(schema.dataset(data, labels.variables)).assign_attrs(self._attrs))
 
     def _snapshot(self, index: int) -> dict[str, Tall]:
         schema, arrays = self._schema, {}

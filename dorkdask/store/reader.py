@@ -20,8 +20,18 @@ from .claim import Opened, existing
 from .guard import sealed
 from .labels import is_long
 from .place import Place
-from .root import DOCUMENT, NUMBERED, PRIVATE, Root, check_format, damaged, large_variables
+from .root import (
+    DOCUMENT,
+    NUMBERED,
+    PRIVATE,
+    Root,
+    check_format,
+    damaged,
+    large_variables,
+    settings_of,
+)
 from .schema import IN_UNITS
+from .times import TIME_AXES, decoded
 
 
 def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
@@ -83,6 +93,7 @@ def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = N
         numbered = [root.attrs["dorkdask_columns"]] if original and NUMBERED in root.attrs else []
         # These hold plain numbers, whatever attributes the field has, such as "days since".
         plain = [*large_variables(root.attrs, root.arrays), *IN_UNITS]
+        dated = TIME_AXES if original and "origin" in settings_of(root.attrs) else ()
         opened = partial(
             xr.open_zarr,
             source,
@@ -90,7 +101,7 @@ def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = N
             consolidated=bool(root.arrays),
             drop_variables=numbered,
             mask_and_scale=dict.fromkeys(plain, False) if original else True,
-            decode_times=dict.fromkeys(plain, False),
+            decode_times=dict.fromkeys([*plain, *dated], False),
         )
         try:
             ds = opened()
@@ -122,7 +133,7 @@ def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = N
     for key in ("dorkdask_checkpoint", NUMBERED):
         ds.attrs.pop(key, None)
     restore(ds)
-    return sealed(ds)
+    return sealed(decoded(ds) if dated else ds)
 
 
 def _check_chunks(place: Place, root: Root, n_modes: np.ndarray | None) -> None:

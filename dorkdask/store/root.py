@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from ..errors import StoreError
 from .place import Place
 
-FORMAT = 2
-"""The newest format. A store without named fields has format 1."""
+FORMAT = 3
+"""The newest format. `Schema.format` says which one a store gets."""
 
 DOCUMENT = "zarr.json"
 

@@ -13,6 +13,7 @@ import xarray as xr
 
 from ..errors import DorkValueError
 from ..tall import Tall
+from .times import encoded
 
 Coordinates = Mapping[str, object] | Mapping[Hashable, object]
 """What `xarray.Dataset` takes as ``coords``. Those along the columns may be lazy, or a range."""
@@ -21,6 +22,10 @@ _CHUNK_BYTES, _MODES_IN_CHUNK = 2**23, 8
 
 # A field may inherit these from a file. Readers would apply them to values that are not packed.
 _PACKING = ("scale_factor", "add_offset", "missing_value", "_FillValue", "_Unsigned", "dtype")
+
+_FORMAT_3 = ("origin",)
+"""The settings of runs that a reader of format 2 would misread. Any other new setting only stops it
+from resuming, since it compares them all."""
 
 KEYED = "dorkdask_keyed"
 """The attribute which says that the state was a dict of one field."""
@@ -253,7 +258,14 @@ class Schema:
         if self.low_rank:
             modes = xr.Variable("mode", np.arange(1, 1 + data["singular_values"].shape[-1]))
             coords = {**coords, "mode": modes}
-        return xr.Dataset(variables, coords, self.global_attrs)
+        return encoded(xr.Dataset(variables, coords, self.global_attrs))
+
+    @property
+    def format(self) -> int:
+        """The oldest format whose readers get this dataset right."""
+        if any(key in self.settings for key in _FORMAT_3):
+            return 3
+        return 2 if self.fields else 1
 
     @property
     def global_attrs(self) -> dict[str, int | str]:
@@ -263,7 +275,7 @@ class Schema:
             for name, part in zip(self.fields or (), self.parts, strict=False)
         ]
         return {
-            "dorkdask_format": 2 if fields else 1,
+            "dorkdask_format": self.format,
             "dorkdask_status": "running",
             "dorkdask_variable": self.name,
             "dorkdask_rows": json.dumps([dim for dim in self.sizes if dim != self.columns]),

@@ -190,6 +190,10 @@ class Writer:
         """A number of the last snapshot."""
         return self._grid(name).read((self.count - 1,), (1,)).item()
 
+    def recorded(self, name: str) -> np.ndarray:
+        """A number of each snapshot. Times are values of `t`."""
+        return self._grid(name).read((0,), (self.count,)) if self.count else np.zeros(0)
+
     def keep(self, checkpoint: str, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         """Add arrays of any shape to a checkpoint."""
         self.place.check_lock()

@@ -180,8 +180,8 @@ def test_damage_is_reported_and_can_be_overwritten(store, key, damage):
 
 def test_a_newer_format_and_a_missing_store_are_explained(store):
     root = store / "zarr.json"
-    root.write_text(root.read_text().replace('"dorkdask_format": 1', '"dorkdask_format": 3'))
-    with pytest.raises(dk.StoreError, match=r"format 3.*upgrade"):
+    root.write_text(root.read_text().replace('"dorkdask_format": 1', '"dorkdask_format": 4'))
+    with pytest.raises(dk.StoreError, match=r"format 4.*upgrade"):
         dk.open_trajectory(store)
     with pytest.raises(dk.StoreError, match="no store at"):
         dk.open_trajectory(store.with_name("absent"))

@@ -1,8 +1,11 @@
 """The times of a run's steps and snapshots."""
 
 import math
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import accumulate, pairwise
 
 from ... import checks
 from ...errors import DorkValueError
@@ -28,14 +31,22 @@ def _checked_interval(name: str, given: object, span: float, most: int, of: str)
     return interval
 
 
+def _divides(dt: float, length: float) -> bool:
+    return abs(round(length / dt) * dt - length) <= min(1e-10 * length, 1e-3 * dt)
+
+
 def _steps_in(what: str, length: float, dt: float) -> int:
-    steps = round(length / dt)
-    if abs(steps * dt - length) > min(1e-10 * length, 1e-3 * dt):
+    if not _divides(dt, length):
         raise DorkValueError(
             f"dt={dt!r} does not divide {what}; use one that does, such as "
             f"dt={length / math.ceil(length / dt)!r}"
         )
-    return steps
+    return round(length / dt)
+
+
+def _between(start: float, end: float) -> float:
+    """In decimal, so that (1000.1, 1000.2) is 0.1 long."""
+    return float(Fraction(repr(end)) - Fraction(repr(start)))
 
 
 @dataclass(frozen=True)
@@ -55,12 +66,19 @@ class Schedule:
 
     @classmethod
     def of(
-        cls, t_span: tuple[float, float], dt: float | None, save_every: float | None
+        cls,
+        t_span: tuple[float, float],
+        dt: float | None,
+        save_every: float | None,
+        save_at: Sequence[float] | None = None,
     ) -> "Schedule":
         """Refuses a step that would miss a time, and too many steps or snapshots."""
         start, end = t_span
-        # In decimal, so that (1000.1, 1000.2) is 0.1 long.
-        span = float(Fraction(repr(end)) - Fraction(repr(start)))
+        span = _between(start, end)
+        if save_at is not None and save_every is not None:
+            raise DorkValueError("save_at takes the place of save_every; give one")
+        if save_at is not None and (inner := [float(t) for t in save_at if start < t < end]):
+            return _Listed.through(cls.of(t_span, dt, None), inner)
         if save_every is not None:
             save_every = _checked_interval(
                 "save_every", save_every, span, MOST_SNAPSHOTS, "snapshots"
@@ -106,3 +124,73 @@ class Schedule:
     def snapshots_after(self, step: int) -> int:
         """How many are still to be saved. Before the first, `step` is -1."""
         return -(-self.steps // self.every) - step // self.every
+
+    @property
+    def save_at(self) -> tuple[float, ...]:
+        """The times between the ends that were asked for one by one."""
+        return ()
+
+
+@dataclass(frozen=True)
+class _Listed(Schedule):
+    """Snapshots at `times`, after so many steps as `places` says. Both include the ends.
+
+    Automatic marks are equal only from one snapshot to the next.
+    """
+
+    times: tuple[float, ...] = ()
+    places: tuple[int, ...] = ()
+
+    @classmethod
+    def through(cls, plain: Schedule, inner: list[float]) -> "_Listed":
+        start, end, dt = plain.start, plain.end, plain.dt
+        if len(inner) > MOST_SNAPSHOTS:
+            raise DorkValueError(
+                f"save_at has {len(inner):,} times, and a run can have {MOST_SNAPSHOTS:,} snapshots"
+            )
+        times = [start, *inner, end]
+        if plain.automatic:
+            places = [0, *accumulate(math.ceil((b - a) / dt) for a, b in pairwise(times))]
+        else:
+            lengths = [_between(start, t) for t in inner]
+            for t, length in zip(inner, lengths, strict=True):
+                if not _divides(dt, length):
+                    raise DorkValueError(
+                        f"save_at has t = {t!r}, which is between two steps of dt={dt!r}; give "
+                        f"times at steps, such as t = {plain.label(round(length / dt))!r}"
+                    )
+            steps = [round(length / dt) for length in lengths]
+            at = {0: start} | dict(zip(steps, inner, strict=True)) | {plain.steps: end}
+            places, times = list(at), list(at.values())
+        last = places[-1]
+        return cls(start, end, dt, None, last, last, plain.automatic, tuple(times), tuple(places))
+
+    @property
+    def save_at(self) -> tuple[float, ...]:
+        return self.times[1:-1]
+
+    def step_at(self, t: float) -> int:
+        return bisect_right(range(self.steps + 1), t, key=self.label) - 1
+
+    def time(self, step: int) -> float:
+        return self.label(step) if self.automatic else super().time(step)
+
+    def label(self, step: int) -> float:
+        if step >= self.steps:
+            return self.end
+        places, times, i = self.places, self.times, bisect_left(self.places, step)
+        if places[i] == step:
+            return times[i]
+        if not self.automatic:
+            return super().label(step)
+        share = (step - places[i - 1]) / (places[i] - places[i - 1])
+        return times[i - 1] + share * (times[i] - times[i - 1])
+
+    def next_snapshot(self, step: int) -> int:
+        return self.places[min(bisect_right(self.places, step), len(self.places) - 1)]
+
+    def snapshots_from(self, step: int) -> list[int]:
+        return list(self.places[bisect_right(self.places, step) :]) or [self.steps]
+
+    def snapshots_after(self, step: int) -> int:
+        return len(self.places) - bisect_right(self.places, step)

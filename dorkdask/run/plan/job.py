@@ -153,6 +153,8 @@ class Job:
         if isinstance(problem, Ensemble):
             settings |= {"seed": int(problem.seed), "parameters": sorted(problem.parameters)}
             settings |= {"sampling": problem.sampling} if problem.sampling != "random" else {}
+        settings |= {"save_at": list(schedule.save_at)} if schedule.save_at else {}
+        settings |= problem.clock.settings
         settings |= {"max_dt": self.max_dt} if self.max_dt else {}
         settings |= {"tol": self.tol} if self.tol else {}
         settings |= {"route": self.strategy.route.value} if self.rank is not None else {}

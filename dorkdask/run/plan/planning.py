@@ -69,6 +69,12 @@ class Request:
     pilots: int | str = "auto"
     witnesses: int | None = None
     split: str = "auto"
+    save_at: tuple[float, ...] | None = None
+
+    @property
+    def schedule(self) -> Schedule:
+        """The steps and snapshots that are asked for."""
+        return Schedule.of(self.problem.t_span, self.dt, self.save_every, self.save_at)
 
     @property
     def for_one(self) -> bool:
@@ -80,7 +86,7 @@ def planned(request: Request, stored: bool, checkpoint_every: float, untraced: s
     """Check a request, try its model, and decide how to run it, perhaps `untraced` for a reason."""
     _check(request)
     problem, rank = request.problem, request.rank
-    schedule = Schedule.of(problem.t_span, request.dt, request.save_every)
+    schedule = request.schedule
     soon = problem.t_span[0] if schedule.automatic else min(schedule.time(1), schedule.end)
     with np.errstate(all="ignore"):
         trial = tried(problem, soon, rank is not None)
