@@ -3,6 +3,7 @@
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -74,6 +75,14 @@ class Derived:
                     f"derived gives another {name!r} when it is called again for the same member; "
                     "do not draw random numbers in it, and pass them as parameters"
                 )
+
+    def anew(self) -> "Derived":
+        """The same function for other parameters, of which nothing is remembered."""
+        twin = copy(self)
+        memory = _Memory()
+        memory.lock, token = self._memory.lock, uuid.uuid4().hex
+        vars(twin).update(_token=token, _memory=_memories.setdefault(token, memory))
+        return twin
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_memory"}

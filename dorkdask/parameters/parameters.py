@@ -4,7 +4,7 @@ import math
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal
@@ -235,6 +235,21 @@ class Parameters:
         vars(drawn)["_parameters"] = {n: p for n, p in self._parameters.items() if n not in tables}
         vars(drawn)["_hidden"] = {}
         return drawn, tables
+
+    def of_members(self, members: np.ndarray, tables: Mapping[str, np.ndarray]) -> "Parameters":
+        """Those of some members, who count from 0. The `tables` replace what is `given`."""
+        twin, own = copy(self), self._parameters
+        parameters = {
+            name: replace(own.get(name, _Parameter(Table(rows), {}, None)), source=Table(rows))
+            for name, rows in (self.given(members) | dict(tables)).items()
+        }
+        derived = self._derived and self._derived.anew()
+        vars(twin).update(_parameters=parameters, _size=len(members), _hidden={}, _derived=derived)
+        return twin
+
+    def source(self, name: str) -> Source:
+        """Where the values of one parameter come from."""
+        return self._parameters[name].source
 
     def coordinates(self) -> dict[str, xr.Variable]:
         """The labels of the members. Those of a large ensemble are backed by Dask."""
