@@ -104,6 +104,16 @@ class Clock:
             raise DorkValueError(f"{name} has {len(t)} times; give one")
         return float(t[0])
 
+    def onward(self, start: float | None, until: Time) -> tuple[float, float]:
+        """The span of a restart from `start`, which by default is the end of this one."""
+        start, end = self.span[1] if start is None else start, self.number("until", until)
+        if end <= start:
+            raise DorkValueError(
+                f"until={until!r} is not after the state's time, {self.shown(start)}; give the "
+                "new end"
+            )
+        return start, end
+
     def counted(self, name: str, times: Time) -> np.ndarray:
         """Values of `t` in the order given, in the span or not."""
         items = _items(name, times)

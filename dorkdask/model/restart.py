@@ -14,6 +14,7 @@ from ..errors import DorkTypeError, DorkValueError
 from ..graph.tracing import Operand
 from ..parameters.labels import aligned, positions
 from ..parameters.parameters import Parameters
+from .clock import Clock
 from .fields import Field, Layout
 
 _MEMBERS_COMPARED = 64
@@ -48,7 +49,11 @@ class SavedState:
 
 
 def saved_state(
-    state: Operand, layout: Layout, drawn: Parameters, replaced: Collection[str]
+    state: Operand,
+    layout: Layout,
+    drawn: Parameters,
+    replaced: Collection[str],
+    clock: Clock | None = None,
 ) -> tuple[SavedState, float | None]:
     """From a result or from the members' fields, and its time if it has one."""
     modes: np.ndarray | None = None
@@ -74,7 +79,7 @@ def saved_state(
     dtype = floating(rows.dtype if modes is None else np.result_type(rows, modes))
     rows = np.array(rows, dtype, order="C", copy=None if modes is None else True)
     _check_finite(modes, rows, layout)
-    times = {_time_of(part) for part in parts} - {None}
+    times = {_time_of(part, clock or Clock()) for part in parts} - {None}
     if len(times) > 1:
         raise DorkValueError(f"the fields of the state are at different times, {times}; select one")
     modes = None if modes is None else np.array(modes, dtype)
@@ -132,9 +137,9 @@ def _at_one_time(part: Operand) -> Operand:
     return part.isel(time=0)
 
 
-def _time_of(part: Operand) -> float | None:
+def _time_of(part: Operand, clock: Clock) -> float | None:
     if isinstance(part, xr.DataArray) and "time" in part.coords:
-        return checks.real("the time of the state", part["time"].values[()])
+        return clock.number("the time of the state", part["time"].values)
     return None
 
 
