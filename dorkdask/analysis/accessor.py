@@ -11,7 +11,7 @@ import xarray as xr
 
 from ..algebra import LowRank
 from ..errors import DorkError, DorkTypeError, DorkValueError
-from .matrices import fields, snapshots
+from .matrices import fields, outputs, snapshots
 from .matrices.snapshots import Time
 from .plots import Plots
 from .runs import combining, comparison
@@ -64,7 +64,8 @@ class DorkAccessor:
     points or members first with ``sel`` or ``isel``. A missing value gives a missing result.
 
     With named fields a statistic is a `Dataset` with one variable for each, and ``ds.dork[name]``
-    is one field as a dataset of its own.
+    is one field, or one output, as a dataset of its own. Members that have failed are left out,
+    with a warning.
 
     Examples
     --------
@@ -85,9 +86,14 @@ class DorkAccessor:
             return f"<ds.dork, unusable: {error}>"
 
     def __getitem__(self, name: str) -> xr.Dataset:
+        names = outputs.output_names(self._ds)
+        if isinstance(name, str) and name in names:
+            return outputs.output(self._ds, name)
         each = fields.split(self._ds)
         if not isinstance(name, str) or name not in each:
-            raise DorkValueError(f"{name!r} is not a field; use one of {list(each)}")
+            raise DorkValueError(
+                f"{name!r} is not a field or an output; use one of {[*each, *names]}"
+            )
         return each[name]
 
     def field(self) -> Statistic:
@@ -159,13 +165,13 @@ class DorkAccessor:
         return statistics.sem(self._ds, ddof)
 
     def cov(self, other: Other, *, ddof: float = 1) -> Statistic:
-        """The covariance with a parameter or a point, as ``xr.cov(field, other)``.
+        """The covariance with a parameter, an output or a point, as ``xr.cov(field, other)``.
 
         Parameters
         ----------
         other : str, dict or xarray.DataArray
-            The name of a parameter, a point such as ``{"x": 1.5}``, for which the nearest grid
-            point is taken, or an array along members and perhaps time.
+            The name of a parameter or an output, a point such as ``{"x": 1.5}``, for which the
+            nearest grid point is taken, or an array along members and perhaps time.
         ddof : float
             As in `var`. The default is that of ``xr.cov``.
 

@@ -100,5 +100,5 @@ def test_the_public_names_of_the_accessor():
     )
     assert (
         public(dork.plot)
-        == "animation band error map members modes overview rank singular_values sobol"
+        == "animation band error hist map members modes overview rank singular_values sobol"
     )

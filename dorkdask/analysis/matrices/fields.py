@@ -12,7 +12,9 @@ import xarray as xr
 from ...errors import DorkValueError, warn
 from ...store.root import NamedField, named_fields, settings_of
 from ...store.schema import KEYED
+from .failures import FAILED_AT, warning_once
 from .layout import MODE, Layout, in_both_factors, read_layout
+from .outputs import output_names
 from .provenance import check_factors, check_not_coarsened, check_ungrouped
 from .roots import POINT, flatten
 
@@ -101,6 +103,7 @@ def _check_apart(ds: xr.Dataset, entries: list[NamedField]) -> None:
 def _warn_of_renamed(ds: xr.Dataset, entries: list[NamedField]) -> None:
     """A field may be dropped on purpose. One that is still there under another name was not."""
     known = {"coefficients", "singular_values", "member_error", *(one.variable for one in entries)}
+    known |= {FAILED_AT, *output_names(ds)}
     first = MODE if "coefficients" in ds else ds.attrs.get("dorkdask_columns")
     for name, variable, dims in entries:
         for other, array in ds.data_vars.variables.items() if variable not in ds else ():
@@ -129,7 +132,8 @@ def each(
 ) -> xr.DataArray | xr.Dataset:
     """A statistic of the field, or of each named field for which it is not None."""
     fields = layouts(ds)
-    results = {name: statistic(layout) for name, layout in fields.items()}
+    with warning_once():
+        results = {name: statistic(layout) for name, layout in fields.items()}
     found = {name: array for name, array in results.items() if array is not None}
     first = next(iter(fields.values()))
     if not is_named(ds):

@@ -31,7 +31,9 @@ class Layout:
 
     ``values`` holds what has one entry for each column: the coefficients if there are ``modes``,
     and otherwise the field itself. The numerics work on bare variables, because xarray loads lazy
-    coordinates to compare them. `label` puts the coordinates back.
+    coordinates to compare them. `label` puts the coordinates back. Where members have failed,
+    ``present`` may say which columns of each snapshot count, and ``values`` then has no NaN for
+    the others.
     """
 
     dataset: xr.Dataset
@@ -41,6 +43,7 @@ class Layout:
     column_dim: Hashable | None
     rows: tuple[Hashable, ...]
     lazy: bool
+    present: xr.Variable | None = None
 
     @property
     def columns(self) -> str:
@@ -74,6 +77,20 @@ class Layout:
     def count(self) -> int:
         """The number of columns."""
         return self.dataset.sizes[self.columns]
+
+    @property
+    def counted(self) -> int | xr.Variable:
+        """The number of columns that are present. It is NaN where none is."""
+        if self.present is None:
+            return self.count
+        counts = self.present.sum(self.columns)
+        return counts.where(counts > 0)
+
+    @property
+    def is_crossing(self) -> bool:
+        """Whether the values are the times of an event, which some members may not have."""
+        field = self.dataset.variables.get("field")
+        return field is not None and field.attrs.get("dorkdask_output") == "crossing"
 
     @property
     def dtype(self) -> np.dtype:
@@ -127,6 +144,10 @@ class Layout:
         coords = coords.drop_dims([d for d in coords.dims if d == MODE or d not in result.dims])
         bare = xr.Variable(result.dims, result.data)
         return xr.DataArray(bare, coords.coords, name=name, attrs=attrs)
+
+    def computed(self, variable: xr.Variable) -> xr.Variable:
+        """A small variable in memory."""
+        return variable.compute(scheduler=None if self.lazy else "threads")
 
     def deliver(self, result: Result) -> Result:
         """Compute the result if the data was in memory, as xarray does."""
@@ -307,6 +328,9 @@ def _chunked(layout: Layout) -> Layout:
     """One snapshot and all modes in each chunk, and a bounded number of columns."""
     chunks: dict[Hashable, int] = dict.fromkeys(layout.stack, 1)
     modes, values, columns = layout.modes, layout.values, layout.column_dim
+    if "dorkdask_output" in values.attrs and layout.stack:
+        # An output has thousands of small snapshots, for which a task each would be slow.
+        chunks[layout.stack[-1]] = max(1, CHUNK_SIZE // snapshot_size(values, layout.stack))
     if modes is not None:
         chunks[MODE] = -1
         modes = modes.chunk(chunks)

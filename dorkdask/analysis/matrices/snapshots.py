@@ -13,6 +13,7 @@ from ...algebra import LowRank
 from ...errors import DorkValueError
 from ...retractions import compress
 from ...tall import Tall
+from .failures import SURVIVORS, left_out
 from .fields import layouts, stacked
 from .labels import show
 from .layout import MODE, Layout, along_name
@@ -75,6 +76,9 @@ def _position(saved: xr.DataArray, time: Time) -> int:
     if saved.dtype.kind in "iuf":
         is_number = label.dtype.kind in "iuf"
         return int(positions(saved.values, label[None])[0]) if is_number else -1
+    # Xarray would take a date for the whole of that day.
+    if isinstance(time, str) and time in (shown := [show(one, 12) for one in saved]):
+        return shown.index(time) if shown.count(time) == 1 else -1
     lookup = xr.DataArray(np.arange(saved.size), {"saved": saved.values}, dims="saved")
     try:
         found = lookup.sel(saved=time)
@@ -89,6 +93,11 @@ def state(ds: xr.Dataset, time: Time, rank: int | None, tol: float | None) -> Lo
     layout = stacked(fields)
     if layout.stack:
         raise DorkValueError(f"a state is one matrix; select one label of {list(layout.stack)}")
+    if count := left_out(fields[0]):
+        raise DorkValueError(
+            f"{count:,} of {layout.count:,} members have failed by this time, and a LowRank cannot "
+            f"hold their NaN; select the others with {SURVIVORS}"
+        )
     if layout.modes is None:
         field = flatten(layout, layout.values).transpose(POINT, layout.columns)
         (left,), right = _checked(layout, field.data), None

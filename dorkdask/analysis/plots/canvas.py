@@ -162,10 +162,16 @@ def place(axis: Axis, coordinate: xr.DataArray) -> np.ndarray:
         if kind != "f":
             axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, min_n_ticks=1))
         return values
-    # Text, model calendars and unordered labels are spaced evenly.
-    ticks = np.unique(np.linspace(0, values.size - 1, 4).round().astype(int))
-    axis.set_ticks(ticks, [plain(show(coordinate[tick])) for tick in ticks], fontsize="small")
-    return np.arange(values.size)
+    # Text and unordered labels are spaced evenly, and the dates of a model's calendar by days.
+    places = np.arange(values.size, dtype=float)
+    if hasattr(values[0], "calendar") and (values[1:] > values[:-1]).all():
+        places = np.array([(date - values[0]).total_seconds() / 86400 for date in values])
+    ticks = np.unique(abs(places - np.linspace(0, places[-1], 4)[:, None]).argmin(axis=1))
+    labels = [plain(show(coordinate[tick])) for tick in ticks]
+    if hasattr(values[0], "calendar"):
+        labels = [label.replace(" ", "\n") for label in labels]
+    axis.set_ticks(places[ticks], labels, fontsize="small")
+    return places
 
 
 def thin(array: xr.DataArray) -> xr.DataArray:

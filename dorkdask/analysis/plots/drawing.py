@@ -12,9 +12,12 @@ import xarray as xr
 
 from ... import checks
 from ...errors import DorkValueError
+from ..matrices.failures import left_out, presence, warn_of_failures
 from ..matrices.fields import is_named, is_one_of_several, layouts, stacked
 from ..matrices.layout import MODE, Layout, along_name, read_layout
+from ..matrices.outputs import OUTPUT, OUTPUT_TIME
 from ..matrices.snapshots import Time, snapshot
+from ..statistics.crossings import censoring
 from ..statistics.distribution import real_numbers
 from ..statistics.eofs import available, eofs
 from ..statistics.records import is_decomposition
@@ -30,6 +33,9 @@ MAPS = {
     "sem": "Standard error",
     "field": "Field",
 }
+
+# Values that differ by less than this share are one number, but for rounding, and get one bar.
+_FLAT = 1e-12
 
 
 def band(whole: xr.Dataset, time: Time, q: Sequence[float], ax: Axes | None) -> Axes:
@@ -71,6 +77,35 @@ def members(whole: xr.Dataset, time: Time, count: int, ax: Axes | None) -> Axes:
     ax.set_ylabel(canvas.caption(layout.long_name, layout.units))
     canvas.legend(ax)
     canvas.title(ax, f"{chosen.size} of {_counted(layout)}", _where(ds))
+    return ax
+
+
+def histogram(whole: xr.Dataset, time: Time, bins: int | Sequence[float], ax: Axes | None) -> Axes:
+    """The distribution of one number. The members that never cross are the share that it lacks."""
+    if np.ndim(bins) == 0:
+        checks.integer("bins", bins)
+    elif np.size(bins) < 2 or not (np.diff(real_numbers(bins, "bins")) > 0).all():
+        raise DorkValueError(f"bins={bins!r} cannot be used; give a count, or edges that increase")
+    ds = snapshot(_real_part(whole), time)
+    layout = read_layout(ds)
+    if dims := (*layout.stack, *layout.rows):
+        raise _shape_error("histogram", "none", dims)
+    values = layout.computed(ds.dork.field().variable).values.astype(float)
+    warn_of_failures(layout)
+    if (present := presence(layout)) is not None:
+        values = values[layout.computed(present).values]
+    never, known = censoring(layout), values[np.isfinite(values)]
+    lacking = f"{never.members:,} never reach it" if never else ""
+    if not never and known.size < values.size:
+        lacking = f"{values.size - known.size:,} have no value"
+    if np.ndim(bins) == 0 and known.size and np.ptp(known) <= _FLAT * abs(known).max():
+        bins = (known[0] + (abs(known[0]) or 1) * np.linspace(-0.1, 0.1, 22)).tolist()
+    ax = canvas.axes(ax)
+    shares = np.full(known.size, 100 / max(values.size, 1))
+    ax.hist(known, bins, weights=shares, color=canvas.PALETTE[0], histtype="stepfilled")
+    ax.set_xlabel(canvas.caption(layout.long_name, layout.units))
+    ax.set_ylabel(f"share of the {'members' if layout.columns == 'member' else 'samples'} [%]")
+    canvas.title(ax, _counted(layout), lacking, _where(ds))
     return ax
 
 
@@ -209,7 +244,7 @@ def _real_part(ds: xr.Dataset) -> xr.Dataset:
 def _selectors(ds: xr.Dataset) -> list[Hashable]:
     """The scalar coordinates that say where a plot is. A member's parameters would crowd it."""
     columns = ds.attrs.get("dorkdask_columns", "member")
-    dummies = canvas.grid_mappings(ds)
+    dummies = {*canvas.grid_mappings(ds), OUTPUT, OUTPUT_TIME}
     scalars = [name for name, coord in ds.coords.items() if coord.ndim == 0 and name not in dummies]
     return [along_name(ds), columns] if columns in scalars else [along_name(ds), *scalars[:3]]
 
@@ -220,4 +255,5 @@ def _where(ds: xr.Dataset) -> str:
 
 def _counted(layout: Layout) -> str:
     noun = "members" if layout.columns == "member" else f"along {layout.columns}"
-    return canvas.plain(f"{layout.count:,} {noun}")
+    failed = f" ({count:,} failed)" if (count := left_out(layout)) else ""
+    return canvas.plain(f"{layout.count:,} {noun}{failed}")

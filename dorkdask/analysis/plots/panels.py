@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NoReturn
 import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError
+from ..matrices.failures import warning_once
 from ..matrices.fields import is_named, layouts, split
 from ..matrices.layout import Layout
 from ..matrices.snapshots import Time
@@ -57,6 +58,14 @@ class Plots:
     def members(self, time: Time = None, *, count: int = 20, ax: Axes | None = None) -> Drawn:
         """``count`` members, evenly spaced in the dataset, and the mean of all."""
         return self._each(lambda ds, ax: drawing.members(ds, time, count, ax), _is_curve(time), ax)
+
+    def hist(
+        self, time: Time = None, *, bins: int | Sequence[float] = 30, ax: Axes | None = None
+    ) -> Drawn:
+        """The distribution of one number: an output, or the field at a point that was selected."""
+        return self._each(
+            lambda ds, ax: drawing.histogram(ds, time, bins, ax), lambda one: not one.rows, ax
+        )
 
     def modes(
         self,
@@ -170,6 +179,7 @@ class Plots:
         nearest = max(fields, key=lambda n: (n == what.name, len({*fields[n].dims} & {*what.dims})))
         return {nearest: what}
 
+    @warning_once()
     def _each(
         self,
         draw: Callable[[xr.Dataset, Axes | None], Axes],

@@ -11,8 +11,10 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkValueError
+from ..matrices.failures import warning_once
 from ..matrices.fields import description, is_named, layouts, stacked
 from ..matrices.layout import Layout, read_layout
+from ..matrices.outputs import is_output, output, output_names
 from ..matrices.snapshots import Time
 from ..statistics.eofs import DEFAULT_COUNT, available
 from ..statistics.records import is_centred, is_decomposition
@@ -24,7 +26,10 @@ if TYPE_CHECKING:
 
     Panel = Callable[[Axes], Axes]
 
-_BAND, _ABREAST = (0.05, 0.95), 4
+_BAND, _ABREAST, _BINS = (0.05, 0.95), 4, 30
+
+# More outputs than this would make a sheet that nobody can read.
+MAX_OUTPUTS = 24
 
 # What visits the dense field takes every k-th member, and at most this many numbers a snapshot.
 MAX_DENSE = 2**25
@@ -47,11 +52,15 @@ def overview(ds: xr.Dataset) -> Figure:
         panels = _field_panels(ds, _at_most_2d(*fields.values())) + record
         width = len(panels) if len(panels) <= 3 else math.ceil(len(panels) / 2)
         rows = [panels[start : start + width] for start in range(0, len(panels), width)]
+    outputs = [] if is_output(ds) else output_names(ds)[:MAX_OUTPUTS]
+    drawn = [partial(_named, name, _output_panel(output(ds, name))) for name in outputs]
+    width = max(3, *map(len, rows), 0)
+    rows += [[*drawn[start : start + width]] for start in range(0, len(drawn), width)]
     if not rows:
         raise DorkValueError("these fields are scalars at one time; keep several times to draw")
     height, width = len(rows), max(map(len, rows))
     figure = plt.figure(figsize=(4.2 * width, 3.2 * height + 0.3), layout="constrained")
-    with canvas.closed_on_error(figure):
+    with canvas.closed_on_error(figure), warning_once():
         for i, row in enumerate(rows):
             for j, panel in enumerate(row):
                 panel(figure.add_subplot(height, width, i * width + j + 1))
@@ -59,17 +68,34 @@ def overview(ds: xr.Dataset) -> Figure:
     return figure
 
 
+def _named(name: str, panel: Panel, ax: Axes) -> Axes:
+    canvas.prefix(panel(ax), name)
+    return ax
+
+
+def _output_panel(ds: xr.Dataset) -> Panel:
+    """A series of one number is a band, and of several a map. What has no time is a histogram."""
+    layout = _at_most_2d(read_layout(ds))
+    layout = read_layout(layout.dataset.squeeze([d for d in layout.rows if ds.sizes[d] == 1]))
+    ds, dims = layout.dataset, (*layout.stack, *layout.rows)
+    if len(dims) > 1:
+        return partial(_map, ds, "mean", None)
+    if not dims or ds.sizes[dims[0]] == 1:
+        return partial(drawing.histogram, ds, None, _BINS)
+    return partial(drawing.band, _thinned(layout, ds.sizes[dims[0]]), None, _BAND)
+
+
+def _thinned(layout: Layout, points: int) -> xr.Dataset:
+    stride = math.ceil(layout.count / max(1000, MAX_DENSE // points))
+    return layout.dataset.isel({layout.columns: slice(None, None, stride)})
+
+
 def _rows_by_field(ds: xr.Dataset, fields: dict[str, Layout]) -> list[list[Panel]]:
     """A row for each field that has a grid. The scalar ones share rows."""
-
-    def named(name: str, panel: Panel, ax: Axes) -> Axes:
-        canvas.prefix(panel(ax), name)
-        return ax
-
     rows, scalars = [], []
     for name, one in fields.items():
         panels = _field_panels(ds, _at_most_2d(one))[:_ABREAST] if one.rows or one.stack else []
-        row: list[Panel] = [partial(named, name, panel) for panel in panels]
+        row: list[Panel] = [partial(_named, name, panel) for panel in panels]
         if one.rows:
             rows.append(row)
         else:
@@ -89,8 +115,9 @@ def _at_most_2d(layout: Layout) -> Layout:
 def _field_panels(whole: xr.Dataset, layout: Layout) -> list[Panel]:
     ds, columns = layout.dataset, layout.columns
     members = partial(drawing.members, ds, None, 20)
-    stride = math.ceil(layout.count / max(1000, MAX_DENSE // layout.points))
-    thinned = ds.isel({columns: slice(None, None, stride)})
+    thinned = _thinned(layout, layout.points)
+    if not layout.rows and not layout.stack:
+        return [partial(drawing.histogram, ds, None, _BINS)]
     if not layout.rows:
         return [partial(drawing.band, thinned, None, _BAND), members]
     times = _some_times(layout)

@@ -4,28 +4,34 @@ from __future__ import annotations
 
 import json
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...errors import DorkValueError
+from ...errors import DorkValueError, warn
 from ...store.guard import guarded
 from ...store.guard.marks import SEAL
 from ...store.root import named_fields, settings_of
+from ..matrices.failures import FAILED_AT
 from ..matrices.field import blocks
 from ..matrices.fields import by_field, is_named, layouts
 from ..matrices.layout import MODE, Layout
-from ..statistics.accuracy import LEVEL, error_level
+from ..matrices.outputs import ERRORS, KIND, LEVEL, UNTIL, is_output, output, output_names
+from ..statistics import crossings
+from ..statistics.accuracy import error_level
 from ..statistics.operands import aligned
 from .matching import matched, paired, same_coordinates
 from .members import warn_of_repeats, warn_of_strangers
 
 Amount = complex | xr.DataArray
+Combined = tuple[Layout, list[xr.Variable]]
+"""A new field or output, and the errors of its parts."""
 
 # These would be wrong for values that have changed.
 _RANGES = ("valid_min", "valid_max", "valid_range", "actual_range")
@@ -52,7 +58,7 @@ def rescale(
                 f"{label} would change all of the fields {names}; name those that are meant, as "
                 f"in {label}={{{names[0]!r}: ...}}, or take one with ds.dork[{names[0]!r}]"
             )
-    fields, errors = {}, {}
+    fields = {}
     for name, old in layouts(ds).items():
         a = _amount(old, scales.get(name, 1), "scale")
         b = _amount(old, offsets.get(name, 0), "offset")
@@ -66,9 +72,23 @@ def rescale(
             new = replace(old, modes=modes, values=values)
         unit = new_units.get(name) or (old.units if _is(a, 1) and _is(b, 0) else None)
         attrs = {key: value for key, value in old.values.attrs.items() if key != "units"}
-        fields[name] = _described(new, attrs | ({"units": unit} if unit else {}))
-        errors[name] = [abs(error * a) for error in _errors([old])]
-    return _assembled(ds, fields, errors)
+        if old.is_crossing:
+            attrs = _rescaled_crossing(attrs, a, b)
+        new = _described(new, attrs | ({"units": unit} if unit else {}))
+        fields[name] = new, [abs(error * a) for error in _errors([old])]
+    names = output_names(ds)
+    kept = [*names, *(f"{name}_{LEVEL}" for name in names), ERRORS]
+    return _assembled(ds, fields, ds[[name for name in kept if name in ds]])
+
+
+def _rescaled_crossing(attrs: dict[str, Any], a: object, b: object) -> dict[str, Any]:
+    """A member that has no crossing is still the latest only if times keep their order."""
+    if not (isinstance(a, int | float) and a > 0 and isinstance(b, int | float)):
+        raise DorkValueError(
+            "a crossing takes only a positive number as scale and a real one as offset; compute "
+            "anything else from ds.dork.field()"
+        )
+    return attrs | ({UNTIL: a * attrs[UNTIL] + b} if UNTIL in attrs else {})
 
 
 def _is(value: object, neutral: int | None) -> bool:
@@ -91,18 +111,54 @@ def _amount(layout: Layout, value: object, name: str) -> complex | xr.Variable:
 
 def difference(ds: xr.Dataset, other: xr.Dataset) -> xr.Dataset:
     """``ds - other``, member by member, at the snapshots and columns that both have."""
-    fields, errors = {}, {}
+    fields = {}
     for name, pair in paired(ds, other).items():
         a, b = matched(*pair)
-        _check_units(a, b)
-        # Runs that differ in a parameter are what one subtracts, so only the grids must agree.
-        same_coordinates(a, b, with_columns=False).compute()
-        new = replace(subtracted(a, b), dataset=a.dataset, lazy=a.lazy or b.lazy)
-        attrs = {"long_name": f"difference in {a.long_name}", "units": a.units}
-        fields[name] = _described(new, {key: text for key, text in attrs.items() if text})
-        errors[name] = _errors([a, b])
+        fields[name] = _less(a, b)
     warn_of_strangers(a, b, (pair[0].sizes[a.columns], pair[1].sizes[a.columns]))
-    return _assembled(ds, fields, errors, [other])
+    outputs = _outputs([ds, other], lambda each: _less(*matched(each[0], each[1])))
+    return _assembled(ds, fields, outputs, [other])
+
+
+def _less(a: Layout, b: Layout) -> Combined:
+    _check_units(a, b)
+    # Runs that differ in a parameter are what one subtracts, so only the grids must agree.
+    same_coordinates(a, b, with_columns=False).compute()
+    ds, kind = a.dataset, a.values.attrs.get(KIND)
+    if times := [run.dataset.variables[FAILED_AT] for run in (a, b) if FAILED_AT in run.dataset]:
+        ds = ds.assign({FAILED_AT: np.fmin(times[0], times[-1])})
+    if a.is_crossing:  # its NaN may now stand for a very early time as well
+        kind = "difference"
+        if any(crossings.censoring(run) for run in (a, b)):
+            warn(
+                f"some members never reach {a.name} in one of the runs, so its difference is NaN "
+                "for them, and so is any statistic that includes them"
+            )
+    new = replace(subtracted(a, b), dataset=ds, lazy=a.lazy or b.lazy)
+    attrs = {"long_name": f"difference in {a.long_name}", "units": a.units, KIND: kind}
+    return _described(new, {key: text for key, text in attrs.items() if text}), _errors([a, b])
+
+
+def _outputs(
+    runs: Sequence[xr.Dataset], combine: Callable[[list[xr.Dataset]], Combined]
+) -> xr.Dataset:
+    """The outputs of the runs, combined. One that does not allow that is named and left out."""
+    ds = xr.Dataset()
+    names = dict.fromkeys(name for run in runs for name in output_names(run))
+    for name in () if is_output(runs[0]) and not all(map(is_output, runs)) else names:
+        try:
+            if not all(name in output_names(run) for run in runs):
+                raise DorkValueError("not every run has it")
+            one, errors = combine([output(run, name) for run in runs])
+        except DorkValueError as error:
+            warn(f"the output {name!r} is left out: {error}")
+            continue
+        labels = {dim: one.dataset.variables[dim] for dim in one.dims if dim in one.dataset.coords}
+        ds = ds.assign_coords({dim: labels[dim] for dim in labels if dim != one.columns})
+        ds[name] = one.values.transpose(*one.dims)
+        if errors:
+            ds[f"{name}_{LEVEL}"] = _level(one, errors)
+    return ds
 
 
 def subtracted(a: Layout, b: Layout) -> Layout:
@@ -121,22 +177,29 @@ def pool(ds: xr.Dataset, others: Sequence[xr.Dataset]) -> xr.Dataset:
     if not others:
         raise DorkValueError("there is no other run; give those to pool with, as in a.dork.pool(b)")
     pairs = [paired(ds, other) for other in others]
-    runs = {}
-    for name in pairs[0]:
-        first, rest = pairs[0][name][0], [pair[name][1] for pair in pairs]
-        for other in rest:  # down to the snapshots that all have
-            first = matched(first, other, with_columns=False)[0].dataset
-        couples = [matched(first, other, with_columns=False) for other in rest]
-        for a, b in couples:
-            _check_units(a, b)
-            same_coordinates(a, b, with_columns=False).compute()
-        runs[name] = [couples[0][0], *(b for _, b in couples)]
+    runs = {
+        name: _lined_up([first, *(pair[name][1] for pair in pairs)])
+        for name, (first, _) in pairs[0].items()
+    }
     warn_of_repeats(max(runs.values(), key=lambda each: each[0].points))
     fields = {name: _pooled(each) for name, each in runs.items()}
-    return _assembled(ds, fields, {name: _errors(each) for name, each in runs.items()}, others)
+    outputs = _outputs([ds, *others], lambda each: _pooled(_lined_up(each)))
+    return _assembled(ds, fields, outputs, others)
 
 
-def _pooled(runs: list[Layout]) -> Layout:
+def _lined_up(runs: list[xr.Dataset]) -> list[Layout]:
+    """The runs at the snapshots that all have."""
+    first, *rest = runs
+    for other in rest:
+        first = matched(first, other, with_columns=False)[0].dataset
+    couples = [matched(first, other, with_columns=False) for other in rest]
+    for a, b in couples:
+        _check_units(a, b)
+        same_coordinates(a, b, with_columns=False).compute()
+    return [couples[0][0], *(b for _, b in couples)]
+
+
+def _pooled(runs: list[Layout]) -> Combined:
     first, columns = runs[0], runs[0].columns
     new = replace(first, dataset=_pooled_labels(runs), lazy=any(run.lazy for run in runs))
     modes = [run.modes for run in runs if run.modes is not None]
@@ -149,7 +212,11 @@ def _pooled(runs: list[Layout]) -> Layout:
             for run, start, stop in zip(runs, edges, edges[1:], strict=False)
         ]
         new = replace(new, modes=_joined(modes, MODE), values=_joined(values, columns))
-    return _described(new, first.values.attrs)
+    attrs = dict(first.values.attrs)
+    if first.is_crossing:
+        ends = [found.until for run in runs if (found := crossings.censoring(run))]
+        attrs |= {UNTIL: min(ends)} if ends else {}
+    return _described(new, attrs), _errors(runs)
 
 
 def _pooled_labels(runs: list[Layout]) -> xr.Dataset:
@@ -167,7 +234,14 @@ def _pooled_labels(runs: list[Layout]) -> xr.Dataset:
     which = da.concatenate([da.full(run.count, i) for i, run in enumerate(runs)])
     attrs = {"long_name": "run that the member came from"}
     labels["run_" if columns == "run" else "run"] = xr.Variable(columns, which, attrs)
-    return ds.drop_dims(columns).assign_coords(labels)
+    ds = ds.drop_dims(columns).assign_coords(labels)
+    if times := [run.dataset[FAILED_AT] for run in runs if FAILED_AT in run.dataset]:
+        never = [xr.Variable(columns, np.full(run.count, np.nan)) for run in runs]
+        parts = [
+            run.dataset.variables.get(FAILED_AT, x) for run, x in zip(runs, never, strict=True)
+        ]
+        ds[FAILED_AT] = xr.Variable(columns, _joined(parts, columns).data, times[0].attrs)
+    return ds
 
 
 def _joined(parts: list[xr.Variable], dim: Hashable) -> xr.Variable:
@@ -190,8 +264,9 @@ def _described(layout: Layout, attrs: Mapping[str, object]) -> Layout:
 
 def _level(layout: Layout, errors: list[xr.Variable]) -> xr.Variable:
     """Along space too, so that a sum or an integral over space scales it as it does the field."""
-    assert layout.modes is not None
-    grid = xr.zeros_like(layout.modes.isel({MODE: 0}), float)
+    grid = xr.Variable((), 0.0)
+    if layout.modes is not None:
+        grid = xr.zeros_like(layout.modes.isel({MODE: 0}), float)
     largest = reduce(lambda a, b: a.where(a > b, b), (grid + error for error in errors))
     attrs = {"long_name": f"typical error of {layout.long_name}", "units": layout.units}
     return xr.Variable(largest.dims, largest.data, {k: v for k, v in attrs.items() if v})
@@ -199,23 +274,23 @@ def _level(layout: Layout, errors: list[xr.Variable]) -> xr.Variable:
 
 def _assembled(
     source: xr.Dataset,
-    fields: dict[str, Layout],
-    errors: Mapping[str, list[xr.Variable]],
+    fields: Mapping[str, Combined],
+    outputs: xr.Dataset,
     others: Sequence[xr.Dataset] = (),
 ) -> xr.Dataset:
     """A dataset like `source`, without the singular values and relative errors that no longer hold.
 
-    Each field keeps the largest of the `errors` of its parts, in its own units.
+    Each field keeps the largest of the errors of its parts, in its own units.
     """
-    first = next(iter(fields.values()))
+    first = next(iter(fields.values()))[0]
     ds = xr.Dataset()
-    for one in fields.values():
+    for one, _ in fields.values():
         labels = one.dataset.coords.to_dataset().drop_vars(MODE, errors="ignore")
         ds = ds.merge(labels.drop_dims(MODE, errors="ignore"), compat="override", join="override")
     ds.attrs = dict(source.attrs)
     state, entries = "field" if first.modes is None else "modes", []
     dims = {entry.name: entry.dims for entry in named_fields(source.attrs)}
-    for name, one in fields.items():
+    for name, (one, errors) in fields.items():
         variable = f"{name}_{state}" if is_named(source) else state
         variable += "_" * (variable == "n_modes")
         if one.modes is None:
@@ -223,9 +298,13 @@ def _assembled(
         else:
             attrs = one.values.attrs if is_named(source) else {}
             ds[variable] = xr.Variable(one.modes.dims, one.modes.data, attrs)
-            if errors[name]:
-                ds[f"{name}_{LEVEL}" if is_named(source) else LEVEL] = _level(one, errors[name])
+        if errors and (one.modes is not None or is_output(source)):
+            ds[f"{name}_{LEVEL}" if is_named(source) else LEVEL] = _level(one, errors)
         entries.append({"name": name, "variable": variable, "dims": dims.get(name)})
+    ds = ds.assign_coords({k: v.variable for k, v in outputs.coords.items() if k not in ds.coords})
+    ds = ds.assign(outputs.data_vars.variables)
+    if FAILED_AT in first.dataset:
+        ds[FAILED_AT] = first.dataset.variables[FAILED_AT]
     if is_named(source):
         ds.attrs["dorkdask_fields"] = json.dumps(entries)
     if first.modes is not None:

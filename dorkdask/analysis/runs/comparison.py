@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from ...errors import warn
+from ..matrices.failures import presence, warn_of_failures, warning_once, zeroed
 from ..matrices.fields import gathered, is_named
 from ..matrices.layout import MODE, Layout
 from ..matrices.roots import POINT, ROOT, energy, flatten, root
@@ -17,12 +19,13 @@ from .matching import matched, paired, same_coordinates
 _MEANINGS = {"error": "relative error", "best_error": "least error possible at this rank"}
 
 
+@warning_once()
 def error(ds: xr.Dataset, reference: xr.Dataset, best: bool) -> xr.Dataset:
     """Relative errors in the Frobenius norm, at the snapshots and columns that both have."""
     results: dict[str, xr.DataArray] = {}
     found: dict[str, list[xr.Variable]] = {}
     for name, pair in paired(ds, reference).items():
-        ours, theirs = matched(*pair)
+        ours, theirs = _comparable(*matched(*pair))
         scale, norms = _norms(ours, theirs, best)
         errors = {key: norm / scale.where(scale > 0) for key, norm in norms.items()}
         if is_named(ds):
@@ -35,6 +38,24 @@ def error(ds: xr.Dataset, reference: xr.Dataset, best: bool) -> xr.Dataset:
         worst = xr.Variable.concat(each, "_field").max("_field", skipna=False)
         results[key] = ours.label(worst.where(worst >= 0), key, _MEANINGS[key], "1")
     return replace(ours, lazy=ours.lazy or theirs.lazy).deliver(gathered(results))
+
+
+def _comparable(ours: Layout, theirs: Layout) -> tuple[Layout, Layout]:
+    """Both runs, with zero for a member that has failed in either, or has no crossing."""
+    masks = [mask for run in (ours, theirs) if (mask := presence(run)) is not None]
+    both = (masks[0] & masks[-1]) if masks else None
+    if both is not None:
+        warn_of_failures(replace(ours, present=both))
+    if ours.is_crossing and theirs.is_crossing:
+        here, there = ours.values.notnull(), theirs.values.notnull()
+        differ = (here != there) if both is None else (here != there) & both
+        if count := int(ours.computed(differ.any(set(differ.dims) - {ours.columns})).sum()):
+            warn(
+                f"{count:,} of {ours.count:,} members reach {ours.name} in only one of the runs, "
+                "and the error is that of the others"
+            )
+        both = here & there
+    return zeroed(ours, both), zeroed(theirs, both)
 
 
 def _norms(ours: Layout, theirs: Layout, best: bool) -> tuple[xr.Variable, dict[str, xr.Variable]]:

@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError
+from ..matrices.failures import FAILED_AT
 from ..matrices.fields import is_named, split
 from ..matrices.layout import MODE, Layout, along_name, read_layout
+from ..matrices.outputs import is_output, output, output_names, without_outputs
 from ..matrices.snapshots import positions
 
 
@@ -20,6 +22,8 @@ def paired(ds: xr.Dataset, reference: xr.Dataset) -> dict[str, tuple[xr.Dataset,
             f"reference is of type {type(reference).__name__}; give a Dataset, such as one from "
             f"monte_carlo or open_trajectory, or array.to_dataset(name='field')"
         )
+    if is_output(ds) and ds.attrs["dorkdask_variable"] in output_names(reference):
+        reference = output(reference, ds.attrs["dorkdask_variable"])
     ours, theirs = split(ds), split(reference)
     if not is_named(ds) and len(theirs) == 1:
         theirs = dict(zip(ours, theirs.values(), strict=True))
@@ -37,6 +41,7 @@ def matched(
     ds: xr.Dataset, reference: xr.Dataset, with_columns: bool = True
 ) -> tuple[Layout, Layout]:
     """Both datasets at the snapshots that they share, and `with_columns` at the shared columns."""
+    ds, reference = without_outputs(ds), without_outputs(reference)
     ours = read_layout(ds)
     along, columns = along_name(ds), ours.columns
     reference = reference.assign_attrs(
@@ -104,7 +109,7 @@ def same_coordinates(ours: Layout, theirs: Layout, with_columns: bool = True) ->
     """One, if grids and parameters agree. Lazy coordinates are checked when the error is."""
     ds, reference, one = ours.dataset, theirs.dataset, xr.Variable((), 1.0)
     for name in ds.coords:
-        if name == MODE or name not in reference.coords or MODE in ds[name].dims:
+        if name in (MODE, FAILED_AT) or name not in reference.coords or MODE in ds[name].dims:
             continue
         # The labels of the columns have been matched already, and may be too many to write out.
         if name == ours.columns or (ours.columns in ds[name].dims and not with_columns):

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError, warn
+from ..matrices.failures import FAILED_AT
 from ..matrices.layout import MODE, Layout
 from .inputs import Inputs
 
@@ -16,21 +17,25 @@ Chosen = str | Sequence[str] | Mapping[str, str | Sequence[str]] | None
 _MOST_MEMBERS, _MOST_VALUES = 2**17, 2**25
 
 
-def inputs_of(layout: Layout, chosen: Chosen) -> tuple[Inputs, np.ndarray | slice]:
-    """The parameters of the members that are fitted, and which members these are."""
+def inputs_of(
+    layout: Layout, chosen: Chosen, present: np.ndarray | None
+) -> tuple[Inputs, np.ndarray | slice]:
+    """The parameters of the members that are fitted, and which of those `present` these are."""
     groups, variables = _groups(layout, chosen), layout.dataset.variables
     names = [name for group in groups.values() for name in group]
     numbers = sum(variables[name].size for name in names) // layout.count
-    if layout.count < (needed := 30 + 3 * numbers):
+    members = slice(None) if present is None else np.flatnonzero(present)
+    count = layout.count if present is None else int(present.sum())
+    if count < (needed := 30 + 3 * numbers):
         raise DorkValueError(
-            f"{layout.count} members are too few for the Sobol indices of parameters that hold "
+            f"{count} members are too few for the Sobol indices of parameters that hold "
             f"{numbers} numbers; run at least {needed}, and a few thousand for two good digits"
         )
     most = max(min(_MOST_MEMBERS, _MOST_VALUES // numbers), needed)
-    members: np.ndarray | slice = slice(None)
-    if layout.count > most:
+    if count > most:
         # Not the first ones, because a table may be sorted.
-        members = np.sort(np.random.default_rng(0).choice(layout.count, most, replace=False))
+        some = np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+        members = some if isinstance(members, slice) else members[some]
     rows = {name: _rows(name, variables[name], layout.columns, members) for name in names}
     inputs = Inputs(
         {label: np.concatenate([rows[name] for name in group]) for label, group in groups.items()}
@@ -53,7 +58,8 @@ def _groups(layout: Layout, chosen: Chosen) -> dict[str, list[str]]:
     known = {
         str(name): variable
         for name, variable in ds.coords.variables.items()
-        if name != columns and columns in variable.dims and not others & set(variable.dims)
+        if name not in (columns, FAILED_AT) and columns in variable.dims
+        if not others & set(variable.dims)
     }
     if chosen is None:
         chosen = [name for name, variable in known.items() if variable.dtype.kind in "biufc"]

@@ -12,14 +12,13 @@ import numpy as np
 import xarray as xr
 
 from ...store.root import settings_of
+from ..matrices.failures import surviving
 from ..matrices.field import blocks
 from ..matrices.layout import MODE, Layout, read_layout
+from ..matrices.outputs import LEVEL, is_output
 from ..matrices.provenance import warn_from_task
 from ..matrices.roots import energy, squared
 from . import rounding
-
-LEVEL = "error_level"
-"""The variable in which a rescaled, subtracted or pooled run keeps its error."""
 
 LOST = "NaN where the spread over the members is within the run's error; a smaller tol shows more"
 
@@ -34,7 +33,7 @@ def error_level(layout: Layout) -> xr.Variable | None:
     At full order it is None too: that error changes smoothly from member to member, so it leaves
     even a far smaller spread intact.
     """
-    if layout.modes is None:
+    if layout.modes is None and not is_output(layout.dataset):
         return None
     saved = layout.dataset.data_vars.variables
     kept = saved.get(f"{layout.name}_{LEVEL}", saved.get(LEVEL))
@@ -61,7 +60,9 @@ def doubting(layout: Layout, fraction: xr.Variable, threshold: float | xr.Variab
     """A `fraction` above a threshold, which warns when it is computed if the error decides it."""
     if (error := error_level(layout)) is None:
         return fraction
-    close = (abs(blocks(_sample(layout)) - threshold) < error).mean(layout.columns)
+    sample = _sample(layout)
+    near = abs(blocks(sample) - threshold) < error
+    close = (near if sample.present is None else near & sample.present).mean(layout.columns)
     message = (
         f"at some points over {_MANY:.0%} of the members of {layout.name} lie within the run's "
         "error of the threshold, so exceedance shows that error there. The error is about "
@@ -85,9 +86,9 @@ def _warned(values: np.ndarray, doubtful: np.ndarray, message: str) -> np.ndarra
 
 def _sample(layout: Layout) -> Layout:
     if layout.column_dim is None or layout.count <= _SAMPLE:
-        return layout
+        return surviving(layout)
     chosen = {layout.columns: slice(None, None, math.ceil(layout.count / _SAMPLE))}
-    return read_layout(layout.dataset.isel(chosen).chunk({layout.columns: -1}))
+    return surviving(read_layout(layout.dataset.isel(chosen).chunk({layout.columns: -1})))
 
 
 def _typical_size(layout: Layout) -> xr.Variable:

@@ -13,7 +13,7 @@ from dask.base import tokenize
 from ...errors import DorkTypeError, DorkValueError
 from ..matrices import field
 from ..matrices.layout import Layout, snapshot_size
-from . import accuracy, moments, rounding
+from . import accuracy, crossings, moments, rounding
 
 
 def real_numbers(value: object, name: str) -> np.ndarray:
@@ -37,12 +37,21 @@ def quantile(layout: Layout, q: np.ndarray, method: str) -> xr.Variable:
     except (ValueError, TypeError) as error:
         raise DorkValueError(f"method={method!r} is unknown to np.quantile: {error}") from None
 
+    if not (censored := crossings.censoring(layout)):
+        return _quantile(layout, q, method)
+    times = _quantile(crossings.ordered(layout), q, method)
+    return crossings.known(layout, censored, times, times, "a quantile")
+
+
+def _quantile(layout: Layout, q: np.ndarray, method: str) -> xr.Variable:
     values = field.field(layout) if layout.modes is not None else _whole_columns(layout)
+    present = [] if layout.present is None else [layout.present.chunk({layout.columns: -1})]
     return xr.apply_ufunc(
-        _quantiles,
+        _quantiles_of_some if present else _quantiles,
         values,
+        *present,
         kwargs={"q": q, "method": method},
-        input_core_dims=[[layout.columns]],
+        input_core_dims=[[layout.columns]] * (1 + len(present)),
         output_core_dims=[["quantile"]],
         dask="parallelized",
         output_dtypes=[np.float64],
@@ -80,19 +89,38 @@ def _quantiles(block: np.ndarray, q: np.ndarray, method: Any) -> np.ndarray:
     return np.moveaxis(result, 0, -1).astype(np.float64)
 
 
+def _quantiles_of_some(
+    block: np.ndarray, present: np.ndarray, q: np.ndarray, method: str
+) -> np.ndarray:
+    """`present` has the length 1 along the axes for which it is the same."""
+    present = present.reshape((1,) * (block.ndim - present.ndim) + present.shape)
+    result = np.full((*block.shape[:-1], q.size), np.nan)
+    for at in np.ndindex(present.shape[:-1]):
+        part = tuple(i if n > 1 else slice(None) for i, n in zip(at, present.shape, strict=False))
+        if present[at].any():
+            result[part] = _quantiles(block[part].compress(present[at], axis=-1), q, method)
+    return result
+
+
 def exceedance(layout: Layout, thresholds: Sequence[float | xr.Variable]) -> xr.Variable:
     """The fraction of columns above each threshold, along a new dimension ``threshold``."""
     _require_order(layout, "exceedance")
+    if censored := crossings.censoring(layout):
+        layout = crossings.ordered(layout)
     values = field.blocks(rounding.lowered(layout))
     known = moments.mean(layout).notnull()
-    fractions = [
-        ((values > threshold).sum(layout.columns) / layout.count).where(
-            known & ~np.isnan(threshold)
-        )
-        for threshold in thresholds
-    ]
-    pairs = zip(fractions, thresholds, strict=True)
-    return xr.Variable.concat([accuracy.doubting(layout, *pair) for pair in pairs], "threshold")
+    fractions = []
+    for threshold in thresholds:
+        above = values > threshold
+        above = above if layout.present is None else above & layout.present
+        fraction = (above.sum(layout.columns) / layout.counted).where(known & ~np.isnan(threshold))
+        if censored:
+            times = threshold if isinstance(threshold, xr.Variable) else xr.Variable((), threshold)
+            fraction = crossings.known(
+                layout, censored, fraction, times, "the exceedance of a time"
+            )
+        fractions.append(accuracy.doubting(layout, fraction, threshold))
+    return xr.Variable.concat(fractions, "threshold")
 
 
 def _require_order(layout: Layout, what: str) -> None:

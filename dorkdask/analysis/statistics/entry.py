@@ -10,9 +10,10 @@ import xarray as xr
 from ...errors import DorkTypeError, DorkValueError
 from ...store.root import settings_of
 from ..matrices import field
+from ..matrices.failures import surviving, warn_of_failures
 from ..matrices.fields import by_field, each, is_named, layouts
 from ..matrices.layout import Layout
-from . import accuracy, distribution, moments
+from . import accuracy, crossings, distribution, moments
 from .operands import POINT_BY_POINT, Operand, aligned, column_operand, multiply_units, not_a_point
 from .points import Point, locates
 
@@ -34,7 +35,7 @@ def values(ds: xr.Dataset) -> Statistic:
 
 def mean(ds: xr.Dataset) -> Statistic:
     """The mean."""
-    return each(ds, lambda one: _named(one, moments.mean(one), "mean", "mean", one.units))
+    return _moment(ds, lambda one: _named(one, moments.mean(one), "mean", "mean", one.units))
 
 
 def var(ds: xr.Dataset, ddof: float) -> Statistic:
@@ -44,7 +45,7 @@ def var(ds: xr.Dataset, ddof: float) -> Statistic:
         units = multiply_units(one.units, one.units)
         return _named(one, moments.variance(one, ddof), "var", "variance", units)
 
-    return each(ds, of)
+    return _moment(ds, of)
 
 
 def std(ds: xr.Dataset, ddof: float) -> Statistic:
@@ -54,7 +55,7 @@ def std(ds: xr.Dataset, ddof: float) -> Statistic:
         result = moments.variance(one, ddof) ** 0.5
         return _named(one, result, "std", "standard deviation", one.units)
 
-    return each(ds, of)
+    return _moment(ds, of)
 
 
 def sem(ds: xr.Dataset, ddof: float) -> Statistic:
@@ -67,10 +68,24 @@ def sem(ds: xr.Dataset, ddof: float) -> Statistic:
         )
 
     def of(one: Layout) -> xr.DataArray:
-        result = (moments.variance(one, ddof) / one.count) ** 0.5
+        result = (moments.variance(one, ddof) / one.counted) ** 0.5
         return _named(one, result, "sem", "standard error of the mean", one.units)
 
+    return _moment(ds, of)
+
+
+def _moment(ds: xr.Dataset, statistic: Callable[[Layout], xr.DataArray]) -> Statistic:
+    def of(one: Layout) -> xr.DataArray:
+        crossings.warn_of_no_value(one, "mean or spread")
+        return statistic(_survivors(one))
+
     return each(ds, of)
+
+
+def _survivors(layout: Layout, other: xr.Variable | None = None) -> Layout:
+    layout = surviving(layout, other)
+    warn_of_failures(layout)
+    return layout
 
 
 def cov(ds: xr.Dataset, other: Other, ddof: float) -> Statistic:
@@ -119,7 +134,9 @@ def _with_operand(
     def of(one: Layout) -> xr.DataArray | None:
         if one.name in skipped:
             return None
-        return statistic(one, shared or column_operand(one, other))
+        operand = shared or column_operand(one, other)
+        crossings.warn_of_no_value(one, "covariance or correlation with it")
+        return statistic(_survivors(one, operand.values), operand)
 
     return each(ds, of)
 
@@ -129,7 +146,7 @@ def quantile(ds: xr.Dataset, q: float | Sequence[float], method: str) -> Statist
     levels = distribution.real_numbers(q, "q")
 
     def of(one: Layout) -> xr.DataArray:
-        result = distribution.quantile(one, np.atleast_1d(levels), method)
+        result = distribution.quantile(_survivors(one), np.atleast_1d(levels), method)
         array = _named(one, result, "quantile", "quantile", one.units)
         return _with_levels(array, "quantile", levels, {})
 
@@ -144,7 +161,7 @@ def exceedance(ds: xr.Dataset, threshold: Threshold | Mapping[str, Threshold]) -
     def of(one: Layout) -> xr.DataArray | None:
         if one.name not in thresholds:
             return None
-        own, levels = thresholds[one.name], None
+        one, own, levels = _survivors(one), thresholds[one.name], None
         if isinstance(own, xr.DataArray) and own.ndim:
             varying = aligned(one, own, "threshold", (*one.stack, *one.rows))
             if varying.dtype.kind == "c":

@@ -10,12 +10,14 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkValueError, warn
+from ..matrices.failures import surviving, warn_of_failures, zeroed
 from ..matrices.field import contract
 from ..matrices.fields import by_field, gathered, is_named, layouts, stacked
 from ..matrices.layout import MODE, Layout
 from ..matrices.roots import POINT, ROOT, flatten, root, unflatten
 from ..matrices.weighting import Weight, factors_for
-from . import records
+from . import crossings, records
+from .moments import degrees_of_freedom
 from .operands import aligned, multiply_units
 
 _EOF = "_eof"
@@ -48,6 +50,13 @@ def eofs(
     is_scaled = len(fields) > 1 and not reweighted
     scales = {name: records.own_scale(one) if is_scaled else 1.0 for name, one in fields.items()}
     wide = stacked([_weighted(one, factors[name], scales[name]) for name, one in fields.items()])
+    crossings.require_values(wide, "EOFs")
+    wide = surviving(wide)
+    warn_of_failures(wide)
+    if wide.present is not None:
+        # The means that stand for a failed member are no anomaly, but they would be a sample.
+        present = wide.present.all(set(wide.present.dims) & set(wide.rows))
+        wide = replace(wide, present=present) if center else zeroed(wide, present)
     if wide.count < 2:
         raise DorkValueError(f"EOFs need at least 2 along {wide.columns!r}; select more")
     limit = available(wide, center)
@@ -91,7 +100,7 @@ def eofs(
         add(f"{name}_components" if is_named(ds) else "components", part, "EOF", None, one)
     add("scores", _scores(wide, patterns, center), "EOF score", units)
     add("singular_values", singular_values, "singular value", units)
-    variance = singular_values**2 / (wide.count - 1)
+    variance = singular_values**2 / degrees_of_freedom(wide, 1)
     add("explained_variance", variance, "explained variance", multiply_units(units, units))
     if with_ratio:
         known = records.total(ds, fields, scales, kept, center, reweighted)
@@ -149,4 +158,6 @@ def _scores(layout: Layout, patterns: xr.Variable, center: bool) -> xr.Variable:
         scores = contract(scores, layout.values)
     if center:
         scores = scores - scores.mean(layout.columns, skipna=False)
+    if layout.present is not None:
+        scores = scores.where(layout.present)
     return scores.where(patterns.notnull().any(POINT))

@@ -7,6 +7,7 @@ import numbers
 import xarray as xr
 
 from ...errors import DorkValueError
+from ..matrices.failures import filled
 from ..matrices.field import contract
 from ..matrices.layout import Layout, widen
 from ..matrices.roots import ROOT, root, squared
@@ -33,7 +34,7 @@ def covariance(layout: Layout, other: xr.Variable, ddof: float) -> xr.Variable:
     layout = layout.widened()
     # These anomalies sum to zero to within rounding of their spread, not of their mean, so the
     # large operand needs no centring and is read once.
-    shifted = _shifted(layout, other.chunk())
+    shifted = _shifted(layout, filled(layout, other.chunk()))
     anomalies = shifted - shifted.mean(layout.columns, skipna=False)
     sums = xr.dot(layout.values, anomalies.conj(), dim=[layout.columns])
     return _on_grid(layout, sums).conj() / divisor
@@ -44,20 +45,22 @@ def correlation(layout: Layout, other: xr.Variable, level: xr.Variable) -> xr.Va
 
     It is NaN where either varies by no more than its rounding, or the error of the run.
     """
-    ours, theirs = variance(layout, 0) ** 0.5, _variance_of(layout, other) ** 0.5
+    ours = variance(layout, 0) ** 0.5
+    theirs = (_variance_of(layout, filled(layout, other)) * (layout.count / layout.counted)) ** 0.5
     spread = ours.where(ours > accuracy.least_spread(layout)) * theirs.where(theirs > level)
     result = covariance(layout, other, 0) * (1 / spread)
     return result / abs(result).clip(min=1).fillna(1)
 
 
-def degrees_of_freedom(layout: Layout, ddof: float) -> float:
-    """The divisor of a variance."""
+def degrees_of_freedom(layout: Layout, ddof: float) -> float | xr.Variable:
+    """The divisor of a variance. It is NaN where too few members are left."""
     if not isinstance(ddof, numbers.Real) or not 0 <= ddof < layout.count:
         raise DorkValueError(
             f"ddof={ddof!r} does not suit {layout.count} along {layout.columns!r}; use a number "
             f"with 0 <= ddof < {layout.count}"
         )
-    return layout.count - ddof
+    divisor = layout.counted - ddof
+    return divisor.where(divisor > 0) if isinstance(divisor, xr.Variable) else divisor
 
 
 def _on_grid(layout: Layout, reduced: xr.Variable) -> xr.Variable:

@@ -10,10 +10,12 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError
+from ..matrices.failures import FAILED_AT, surviving
 from ..matrices.field import blocks
 from ..matrices.labels import show
 from ..matrices.layout import Layout, describe, read_layout
-from . import accuracy, rounding
+from ..matrices.outputs import KIND, output_dims, output_names, typical_error
+from . import accuracy, crossings, rounding
 from .points import Point, locates, nearest
 
 POINT_BY_POINT = (
@@ -87,9 +89,10 @@ def column_operand(layout: Layout, other: str | Point | xr.DataArray) -> Operand
     parameters = {n: one for n, one in ds.coords.variables.items() if columns in one.dims}
     if isinstance(other, str):
         names = [n for n, one in ds.variables.items() if one.dims == (columns,) or n in parameters]
+        names += [name for name in output_names(ds) if name not in names]
         if other not in names:
             raise DorkValueError(
-                f"{other!r} is not a coordinate along {columns!r}; use one of {names}"
+                f"{other!r} is no output and not a coordinate along {columns!r}; use one of {names}"
             )
         other = ds[other]
     if not isinstance(other, xr.DataArray):
@@ -104,9 +107,18 @@ def column_operand(layout: Layout, other: str | Point | xr.DataArray) -> Operand
             f"other has the dimension {layout.rows[0]!r}; select one point of it. {POINT_BY_POINT}"
         )
     components = {dim for one in parameters.values() for dim in one.dims} - {columns, *layout.dims}
+    components |= output_dims(ds) - set(layout.dims)
     values = aligned(layout, other, "other", (*layout.stack, columns, *components))
     values, name = layout.like_columns(values), describe(other.attrs, other.name or "other")
-    return Operand(values, rounding.level_of(values, columns), name, other.attrs.get("units"))
+    if values.attrs.get(KIND) == "crossing":
+        failures = {key: ds.variables[key] for key in (FAILED_AT,) if key in ds}
+        labels = {"dorkdask_variable": other.name, "dorkdask_columns": columns}
+        crossing = read_layout(xr.Dataset({"field": values} | failures, attrs=labels))
+        crossings.warn_of_no_value(crossing, "covariance or correlation with it")
+    level = rounding.level_of(values.fillna(0), columns)
+    if (error := typical_error(ds, other.name, values)) is not None:
+        level = level.where(level > error, error)
+    return Operand(values, level, name, other.attrs.get("units"))
 
 
 def _point(layout: Layout, point: Point) -> Operand:
@@ -116,7 +128,7 @@ def _point(layout: Layout, point: Point) -> Operand:
     at = layout.dataset.isel(index)
     place = ", ".join(f"{dim} = {show(at[dim]) if dim in at else point[dim]}" for dim in point)
     values = blocks(read_layout(at).widened())
-    level = accuracy.least_spread(layout).isel(index)
+    level = accuracy.least_spread(surviving(layout)).isel(index)
     return Operand(values, level, layout.long_name + (place and f" at {place}"), layout.units)
 
 
