@@ -13,7 +13,7 @@ from ..graph.events.jumps import distinct
 from ..graph.nodes import STATE, Combination, Input, Mapped, Node, joined, ordered, rewired
 from ..graph.program import Program, Timed, spread_over
 from ..graph.tracing import NotTraced, Operand, Traced, Tracer, traced
-from ..graph.walking import walk
+from ..graph.walking import Rules, walk
 from ..model import Ensemble, Values
 from ..model.forms import OneMember, traced_parameters
 from ..model.outputs import Function, Output, functions_of
@@ -98,7 +98,7 @@ class Readings:
         """The rows, from the functions themselves. A state that is not finite gives NaN."""
         seen, Y = self.ensemble.drawn.seen(values), np.full((self.size, X.shape[1]), np.nan)
         Y = Y.astype(self.dtype)
-        for j in np.flatnonzero(np.isfinite(X).all(axis=0)):
+        for j in np.flatnonzero(np.isfinite(X).all(axis=0)).tolist():
             for name, rows in self.rows.items():
                 Y[rows, j] = self._value(name, t, X[:, j], Given.of(seen, j)).ravel()
         return Y
@@ -267,7 +267,7 @@ def _projected(output: Node, U: np.ndarray) -> Node:
                 terms.append((weight, source))
                 continue
             is_matrix = isinstance(weight, np.ndarray) or scipy.sparse.issparse(weight)
-            V = weight @ V if is_matrix else weight * V  # type: ignore[operator]
+            V = weight @ V if is_matrix else weight * V
             total = V if total is None else total + V
         weights, sources = zip(*terms, *([] if total is None else [(total, z)]), strict=True)
         return Combination(weights, sources, node.offset, node.size)
@@ -283,4 +283,5 @@ def _projected(output: Node, U: np.ndarray) -> Node:
             return field
         return rewired(node, inputs, node.size) if inputs else node
 
-    return walk([output], {Combination: combined, Mapped: mapped, Node: other})[0]
+    rules: Rules[Node] = {Combination: combined, Mapped: mapped, Node: other}
+    return walk([output], rules)[0]

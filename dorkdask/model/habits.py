@@ -15,8 +15,8 @@ _INSTEAD = {
     "y0": "it is the model's initial, an array or a function of p",
     "args": "give the model parameters={name: values}, which rhs(t, u, p) reads as p[name]",
     "t_span": "it belongs to the model, and dataclasses.replace(model, t_span=...) changes it",
-    "t_eval": "give solve save_every, the time between snapshots",
-    "dense_output": "give solve save_every, the time between snapshots",
+    "t_eval": "give solve save_at, the times of the snapshots",
+    "dense_output": "give solve outputs and output_times",
     "rtol": "give solve tol, the error relative to the whole field",
     "atol": "give solve only tol, the error relative to the whole field",
     "max_step": "give solve max_dt",
@@ -25,7 +25,7 @@ _INSTEAD = {
     "jac": "leave it out, because the Jacobian is found from rhs",
     "jac_sparsity": "leave it out, because the Jacobian is found from rhs",
     "vectorized": "leave it out; Ensemble.from_member takes functions of one member",
-    "events": "there are none, so look for the event in the snapshots",
+    "events": "give solve outputs={name: Crossing(f)}",
 }
 
 

@@ -229,7 +229,8 @@ class Parameters:
 
     def apart(self) -> tuple["Parameters", Values]:
         """The parameters that are drawn, which are small to send, and the rows of the others."""
-        sources = {name: own.source for name, own in self._parameters.items()} | self._hidden
+        plain = {name: own for name, own in self._parameters.items() if not own.field}
+        sources = {name: own.source for name, own in plain.items()} | self._hidden
         tables = {name: one.rows for name, one in sources.items() if isinstance(one, Table)}
         drawn = copy(self)
         vars(drawn)["_parameters"] = {n: p for n, p in self._parameters.items() if n not in tables}
@@ -275,6 +276,8 @@ class Parameters:
                 anomalies = field(own.source(first[:2])) - field.mean
                 numbers[name] = anomalies.reshape(len(anomalies), -1).T.astype(np.float32)
                 numbers[f"{name} (its mean)"] = field.mean.ravel()
+                if isinstance(own.source, Table):
+                    numbers[f"{name} (its numbers)"] = own.source.rows
             elif isinstance(own.source, Table):
                 numbers[name] = own.source.rows
             else:
@@ -328,7 +331,9 @@ def _recognised(given: Mapping[str, object], seed: int) -> tuple[dict[str, Law],
             raise DorkValueError(
                 f"{name!r} cannot name a parameter; use text that starts with a letter"
             )
-        if isinstance(value, RandomField):
+        if isinstance(value, RandomField) and value.numbers is not None:
+            sources[name] = Table.of(name, value.numbers)
+        elif isinstance(value, RandomField):
             laws[name] = standard_normal(value.terms)
         elif (law := law_of(name, value)) is not None:
             laws[name] = law

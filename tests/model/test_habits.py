@@ -19,7 +19,7 @@ def made(rhs=rhs, initial=y0, t_span=(0, 1), **more):
 @pytest.mark.parametrize(
     ("call", "hint"),
     [
-        (lambda: dk.solve(made(), t_eval=[0, 1]), "t_eval .* save_every"),
+        (lambda: dk.solve(made(), t_eval=[0, 1]), "t_eval .* save_at"),
         (lambda: dk.solve(made(), rtol=1e-6, atol=1e-9), "rtol .* tol, .* atol .* only tol"),
         (lambda: dk.monte_carlo(made(), method="BDF"), "in monte_carlo, method .* leave it out"),
         (lambda: dk.solve(made(), "BDF"), "or leave it out"),

@@ -14,6 +14,7 @@ from ...integrators import (
     GdDORK,
     Integrator,
     LinearPart,
+    Loop,
     Schedule,
     for_fixed_step,
     for_matrix,
@@ -28,6 +29,7 @@ from ...retractions import Adaptive
 from . import matrix_plan
 from .fingerprint import fingerprint
 from .job import DEFAULT_TOL, Job, Methods, described
+from .loops import step_of_loop
 from .resources import dense_fits
 from .strategy import RouteName, Strategy, Tuned
 from .traced_model import TracedModel
@@ -75,6 +77,12 @@ class Request:
     def schedule(self) -> Schedule:
         """The steps and snapshots that are asked for."""
         return Schedule.of(self.problem.t_span, self.dt, self.save_every, self.save_at)
+
+    def __post_init__(self) -> None:
+        if own := getattr(self.problem, "loop_dt", None):
+            dt = step_of_loop(own, self.integrator, self.dt, self.max_dt, self.save_every)
+            object.__setattr__(self, "dt", dt)
+            object.__setattr__(self, "tol", None)  # a loop has no error in time
 
     @property
     def for_one(self) -> bool:
@@ -216,7 +224,7 @@ def _horizon(request: Request) -> float | None:
     start, end = request.problem.t_span
     if request.dt is None:
         return end - start
-    if isinstance(request.integrator, RungeKutta):
+    if isinstance(request.integrator, RungeKutta) or getattr(request.problem, "loop_dt", None):
         return None  # an explicit scheme would only add the two parts up again
     return 100 * request.dt if request.for_one and request.problem.linear is None else None
 
@@ -280,6 +288,8 @@ def _route(
 
 def _methods(request: Request, model: TracedModel, trial: Trial, route: RouteName) -> Methods:
     problem, given, dt = request.problem, request.integrator, request.dt
+    if getattr(problem, "loop_dt", None):
+        given = Loop()
     if given is None and dt is not None and not request.for_one:
         given = (GdDORK, IMEX, ExponentialRK)[len(problem.matrices)]()
     if given is not None:
