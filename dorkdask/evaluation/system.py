@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from ..algebra import LowRank, Matrix, MemberVector, Operator
 from ..caching import cached_property
+from ..graph.events.jumps import distinct
 from ..graph.nodes import STATE, Combination, Input, Node
 from ..model import Ensemble, Problem, Program, Timed, Values
 from ..model.forms import Given, OneMember
@@ -160,10 +161,12 @@ class System:
             return self.rest.program.uses_time
         return self.problem.rhs is not None and _reads_first_argument(self.problem.rhs)
 
-    @property
+    @cached_property
     def jumps(self) -> list[float]:
-        """Times at which the derivative may jump."""
-        return [] if self.rest is None else self.rest.program.jumps
+        """Times at which the derivative may jump or bend."""
+        traced = [] if self.rest is None else self.rest.program.jumps
+        rows = [t for forcing in self.problem.forcings for t in forcing.table.breaks.tolist()]
+        return distinct([*traced, *rows], *self.problem.t_span) if rows else traced
 
     @cached_property
     def cost(self) -> float:

@@ -6,6 +6,7 @@ from ..parameters.parameters import Parameters, Values
 from ..parameters.random_field import RandomField
 from .ensemble import Ensemble
 from .fields import Field, Layout
+from .forcing import Forcing
 from .outputs import Crossing, Integral, Peak
 from .problem import Problem
 
@@ -13,6 +14,7 @@ __all__ = [
     "Crossing",
     "Ensemble",
     "Field",
+    "Forcing",
     "Integral",
     "Layout",
     "NotTraced",

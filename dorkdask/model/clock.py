@@ -46,7 +46,7 @@ class Clock:
     def of(cls, t_span: Iterable[Time], origin: Time = None, restarted: bool = False) -> "Clock":
         """Numbers keep the `origin`. Datetimes begin a new count, unless they are `restarted`."""
         ends = [_items("t_span", end)[0] for end in t_span]
-        if dated := [end for end in ends if _is_datetime(end)]:
+        if dated := [end for end in ends if is_datetime(end)]:
             if origin is None or not restarted:
                 calendar = next(filter(_is_cftime, dated), None)
                 origin = cls(origin=calendar).moment("t_span", dated[0])
@@ -207,7 +207,7 @@ class Clock:
                 f"{name} has the timedelta {time!r}, and takes points in time; {remedy}"
                 + ("" if self.dated else ", or datetimes in t_span and here")
             )
-        if not (_is_number(time) or _is_datetime(time)):
+        if not (_is_number(time) or is_datetime(time)):
             raise DorkTypeError(f"{name}={time!r} is not a real number or a datetime")
         if _is_number(time) == self.dated:
             has, wanted = ("number", "datetimes") if self.dated else ("datetime", "numbers")
@@ -249,7 +249,8 @@ def _is_number(time: Time) -> bool:
     return isinstance(time, numbers.Real) and not isinstance(time, bool | np.timedelta64)
 
 
-def _is_datetime(time: Time) -> bool:
+def is_datetime(time: Time) -> bool:
+    """Whether it is one, or text that is meant as one."""
     if isinstance(time, str):
         return bool(re.search(r"\d[-/T]\d|^\d{8}$", time))
     return isinstance(time, datetime.date | np.datetime64) or _is_cftime(time)

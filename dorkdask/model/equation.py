@@ -15,9 +15,10 @@ from ..algebra import Matrix, as_operator
 from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
 from ..graph.tracing import Operand
-from ..parameters.labels import aligned
+from ..parameters.labels import Grid, aligned
 from .clock import Clock, Time
 from .fields import Layout, check_name
+from .forcing import Placed, forcings_in, hosted
 from .restart import SavedState
 
 
@@ -55,6 +56,10 @@ class Equation:
         clock = Clock.of(self.t_span, self._origin, isinstance(self.initial, SavedState))
         object.__setattr__(self, "t_span", clock.span)
         object.__setattr__(self, "_origin", clock.origin)
+        for name in ("rhs", "noise", "initial", "derived"):
+            if (function := getattr(self, name, None)) is not None:
+                early = name in ("initial", "derived")
+                object.__setattr__(self, name, hosted(function, self, early))
         for label in ("coords", "attrs"):
             if not isinstance(getattr(self, label), Mapping | None):
                 raise DorkTypeError(f"{label} must be a dict, with names as its keys")
@@ -73,6 +78,16 @@ class Equation:
     def clock(self) -> Clock:
         """What turns the user's times into values of `t`, which `t_span` holds, and back."""
         return Clock(self.t_span, self._origin)
+
+    @property
+    def forcings(self) -> list[Placed]:
+        """Those that are read as the time goes on."""
+        return forcings_in(self.rhs, getattr(self, "noise", None))
+
+    @property
+    def named_grid(self) -> Grid:
+        """The labels of `coords`."""
+        return {name: variable.values for name, variable in self._coordinates.items()}
 
     @property
     def shape(self) -> tuple[int, int]:

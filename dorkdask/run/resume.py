@@ -10,6 +10,7 @@ from ..retractions import Adaptive
 from ..store import Place, Writer
 from ..store.root import Root, damaged, settings_of
 from .plan.fingerprint import changes, is_whole, with_past
+from .plan.forcings import changed_past
 from .plan.job import Job
 from .plan.strategy import RouteName, Strategy
 
@@ -49,7 +50,8 @@ def check_same(job: Job, place: Place, root: Root) -> None:
     found = found or _other_snapshots(job, Writer(place, root), planned, covered[1])
     if not found and prints[0] != prints[1]:
         until = _reached(job, place, root, covered[1])
-        found = changes(job.model, *prints, until, job.rank is not None)[:3]
+        found = changed_past(job.problem, prints[0], until)
+        found = found or changes(job.model, *prints, until, job.rank is not None)[:3]
     if found:
         raise DorkValueError(
             f"cannot resume {place}: {'; '.join(found)}. "

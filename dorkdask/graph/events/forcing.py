@@ -7,6 +7,7 @@ import numpy as np
 from ...parameters.parameters import Parameters
 from ..interpreter import interpret, value_at, widened
 from ..nodes import TIME, Apply, Constant, Gather, Input, Node, ordered
+from ..series import SeriesTable
 
 _SCALINGS = frozenset[object]([np.add, np.subtract, np.multiply, np.negative, np.positive])
 _GENTLE = _SCALINGS | {np.sin, np.cos, np.square, np.real, np.imag, np.conjugate}
@@ -59,6 +60,8 @@ def _stateless(outputs: Sequence[Node]) -> list[Node]:
         entrywise = isinstance(node, Apply | Input) or (
             isinstance(node, Gather) and len(node.inputs) == 1
         )
+        # Steps end at all the rows of a series, and a search would read them many times.
+        entrywise &= not isinstance(getattr(node, "function", None), SeriesTable)
         if node.has_state or not (entrywise and plain.issuperset(timed)):
             used += timed
         elif node.varies & TIME and node.size:

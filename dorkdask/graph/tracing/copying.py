@@ -8,18 +8,23 @@ user's function nor NumPy is changed, and the graph is checked against the funct
 import abc
 import builtins
 import contextlib
+import dataclasses
 import enum
 import functools
 import inspect
 import operator
 import types
 from collections.abc import Callable
+from typing import TypeVar
 
 from .array import Traced, traced
+from .context import InContext
 from .from_scipy import known
 from .libraries import Libraries
 from .rules import Operand
 from .stand_ins import BUILTINS, TYPE_TESTS, is_floating_array, stand_in
+
+T = TypeVar("T")
 
 _LONGEST = 1000
 """Of a list or dict that is searched for functions and arrays."""
@@ -71,6 +76,8 @@ class _Copier:
             return types.MethodType(self(value.__func__), self(value.__self__))
         if kind is functools.partial:
             return kind(self(value.func), *self(value.args), **self(value.keywords))
+        if kind is InContext:
+            return kind(self(value.__wrapped__), value.context)
         if kind in (staticmethod, classmethod):
             return kind(self(value.__func__))
         if kind is property:
@@ -98,6 +105,10 @@ class _Copier:
                 if type(module) is types.ModuleType and self._is_own_module(module):
                     for name in self.names & vars(module).keys():
                         self(vars(module)[name])
+
+    def originals(self) -> list[object]:
+        """All that was met, whether or not it had to be copied."""
+        return [original for original, _ in self._copies.values()]
 
     def contents(self) -> list[object]:
         """All that the copies hold now."""
@@ -197,8 +208,34 @@ def _largest(points: int) -> int:
 
 def tests_types(function: Callable[..., Operand]) -> bool:
     """Whether the function, or one of the user's that it reaches, may ask what type a value has."""
+    return not TYPE_TESTS.isdisjoint(_searched(function).names)
+
+
+def reached(function: Callable[..., Operand], kind: type[T]) -> list[T]:
+    """The objects of a kind that the function, or one of the user's that it reaches, can name."""
+    found, parts = dict[int, T](), _searched(function).originals()
+    seen = set(map(id, parts))
+    for value in parts:
+        if issubclass(type(value), kind):
+            found[id(value)] = value  # type: ignore[assignment]
+        elif fresh := [part for part in _held_by(value) if id(part) not in seen]:
+            seen.update(map(id, fresh))
+            parts += fresh
+    return list(found.values())
+
+
+def _held_by(value: Operand) -> list[object]:
+    """What is in the records that a copy leaves as they are."""
+    if dataclasses.is_dataclass(kind := type(value)):
+        return [getattr(value, one.name, None) for one in dataclasses.fields(kind)]
+    if issubclass(kind, tuple | list | dict) and len(value) <= _LONGEST:
+        return list(value.values() if isinstance(value, dict) else value)
+    return []
+
+
+def _searched(function: Callable[..., Operand]) -> _Copier:
     copier = _Copier(Libraries(function), 0)
     with contextlib.suppress(Exception):  # what cannot be copied may still be traced as it is
         copier(function)
         copier.enter_modules()
-    return not TYPE_TESTS.isdisjoint(copier.names)
+    return copier

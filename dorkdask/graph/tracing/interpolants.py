@@ -85,8 +85,13 @@ def _made(key: tuple, values: Values, pieces: Pieces) -> Table:
 
 
 def _looked_up(table: Table, x: Traced, shape: tuple[int, ...]) -> Traced:
-    columns = traced(np.arange(math.prod(shape)).reshape(shape))
-    shape = np.broadcast_shapes(x.shape, shape)
-    result = applied(table, [x, columns], shape, table.coefficients.dtype)
+    columns = np.arange(math.prod(shape)).reshape(shape)
+    return looked_up(table, x, columns, table.coefficients.dtype)
+
+
+def looked_up(table: Table, x: Traced, columns: np.ndarray, dtype: np.dtype) -> Traced:
+    """These columns of a table at `x`, which broadcasts with them."""
+    shape = np.broadcast_shapes(x.shape, columns.shape)
+    result = applied(table, [x, traced(columns)], shape, dtype)
     current.get().tables.append(result.node)
     return result

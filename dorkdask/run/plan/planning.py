@@ -23,11 +23,13 @@ from ...integrators import (
 from ...integrators.control.schedule import checked_step
 from ...integrators.schemes.runge_kutta import RungeKutta
 from ...model import Ensemble, Problem
+from ...model.forcing import refusing_others
 from ...model.forms import OneMember
 from ...pilots import obstacle, pilots_wanted
 from ...retractions import Adaptive
 from . import matrix_plan
 from .fingerprint import fingerprint
+from .forcings import surveyed
 from .job import DEFAULT_TOL, Job, Methods, described
 from .loops import step_of_loop
 from .resources import dense_fits
@@ -96,7 +98,8 @@ def planned(request: Request, stored: bool, checkpoint_every: float, untraced: s
     problem, rank = request.problem, request.rank
     schedule = request.schedule
     soon = problem.t_span[0] if schedule.automatic else min(schedule.time(1), schedule.end)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), refusing_others():
+        rows = surveyed(problem, rank is not None)
         trial = tried(problem, soon, rank is not None)
         model = TracedModel(problem, trial.dtype, trial.takes_arrays, trial.processes)
         against_pilots = _against_pilots(request)
@@ -109,7 +112,7 @@ def planned(request: Request, stored: bool, checkpoint_every: float, untraced: s
             needs_graph or (not as_written and model.is_formula(soon))
         ):
             model = model.with_graph(trial, _horizon(request))
-        prints = fingerprint(model, trial) if stored else {}
+        prints = fingerprint(model, trial) | rows if stored else {}
         route, notes = _route(request, model, against_pilots)
         methods = _methods(request, model, trial, route)
     if schedule.automatic:

@@ -1,0 +1,98 @@
+"""One pass over the rows of each forcing, to refuse gaps and to know later if its past changed."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ...graph.series import SeriesError
+from ...model import Ensemble, Problem
+from ...model.forcing import Placed
+from ...tall.axis import random_rows
+from .trial import tried
+
+_KEY = "(forcings)"
+
+_PERIODS = 32
+"""The span is digested in so many parts, so that what a stopped run has not reached may change."""
+
+_ROUNDING = 8
+"""Units in the last place by which data may differ, if another machine has computed it."""
+
+
+def surveyed(problem: Problem | Ensemble, low_rank: bool) -> dict[str, object]:
+    """Refuse a forcing that lacks what the run needs. Gives a part of the fingerprint."""
+    (start, end), digests = problem.t_span, []
+    for forcing in problem.forcings:
+        digest, gaps = _digest(forcing, start, end)
+        first, last = forcing.table.breaks[[0, -1]]
+        beyond = [start, (start + first) / 2] * bool(start < first)
+        beyond += [end, (end + last) / 2] * bool(end > last)
+        # The model may read it at other times than its own, as with t % year, or only for a while.
+        for t in np.clip([*gaps[:1], *gaps[-1:], *beyond], start, end).tolist():
+            if (error := _failure(problem, t, low_rank)) is not None:
+                raise error
+        digests.append({"name": forcing.table.name, "periods": digest.tolist()})
+    return {_KEY: {"span": [start, end], "digests": digests}} if digests else {}
+
+
+def _failure(problem: Problem | Ensemble, t: float, low_rank: bool) -> SeriesError | None:
+    with suppress(Exception):  # any other is for the run to meet, with a real state
+        try:
+            tried(problem, t, low_rank)
+        except SeriesError as error:
+            return error
+    return None
+
+
+def changed_past(problem: Problem | Ensemble, saved: Mapping[str, Any], until: float) -> list[str]:
+    """In words, the forcings of a `saved` fingerprint that now have other rows before a time."""
+    if _KEY not in saved:
+        return []
+    start, end = saved[_KEY]["span"]
+    edges = np.linspace(start, end, _PERIODS + 1)
+    passed, found = int((edges[:-1] < until).sum()), []
+    now = [_digest(forcing, start, end)[0][:passed] for forcing in problem.forcings]
+    for one in saved[_KEY]["digests"]:
+        slack, before = np.array(one["periods"])[:passed].reshape(-1, 2).T
+        alike = [abs(other[:, 1] - before) <= np.maximum(slack, other[:, 0]) for other in now]
+        # Whichever forcing agrees for longest is taken for the same one.
+        period = max((int(np.append(same, False).argmin()) for same in alike), default=0)
+        if period < passed:
+            between = "between {} and {}".format(*map(problem.clock.shown, edges[period:][:2]))
+            found.append(f"{one['name']} has changed at times that the run has passed, {between}")
+    return found
+
+
+def _digest(forcing: Placed, start: float, end: float) -> tuple[np.ndarray, list[float]]:
+    """For each period a tolerance and a number, and the times of the rows that have gaps."""
+    table, edges = forcing.table, np.linspace(start, end, _PERIODS + 1)
+    first = np.maximum(np.searchsorted(table.breaks, edges[:-1] + table.slack, "right") - 1, 0)
+    stop = np.searchsorted(table.breaks, edges[1:] - table.slack) + 1
+    # Rows that are all outside a period have no say in it.
+    stop *= (edges[:-1] < table.breaks[-1]) & (edges[1:] > table.breaks[0])
+    rows = range(first[0], min(stop.max(), len(table.breaks)))
+    numbers, sizes, whole = np.hstack([np.zeros((3, 0)), *_projected(forcing, rows)])
+    times, kind = table.breaks[rows.start : rows.stop], table.series.dtype
+    numbers *= 2 + np.cos(1e3 * (times - start) / (end - start))
+    eps = max(float(np.finfo(kind if kind.kind in "fc" else float).eps), 1e-12)
+    periods = [
+        slice(a - rows.start, max(b - rows.start, 0)) for a, b in zip(first, stop, strict=True)
+    ]
+    digest = [[3 * _ROUNDING * eps * np.linalg.norm(sizes[p]), numbers[p].sum()] for p in periods]
+    return np.array(digest), times[whole == 0].tolist()
+
+
+def _projected(forcing: Placed, rows: range) -> Iterator[np.ndarray]:
+    """For each block, and each row in it: a random sum, the norm, and whether it is whole."""
+    series, stride = forcing.table.series, forcing.table.series.stride
+    weights = np.empty(series.size)
+    weights[forcing.columns.ravel()] = random_rows((14,), 0, series.size, 1, float)[:, 0]
+    for number in range(rows.start // stride, (rows.stop - 1) // stride + 1):
+        offset = number * stride
+        A = series.block(number)[max(rows.start - offset, 0) : min(rows.stop - offset, stride)]
+        finite = np.isfinite(A)
+        A = np.where(finite, A, 0).astype(np.result_type(A, float))
+        sums = A @ weights
+        yield np.array([sums.real + 0.7 * sums.imag, np.linalg.norm(A, axis=1), finite.all(axis=1)])
