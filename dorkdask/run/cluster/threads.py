@@ -18,7 +18,8 @@ from .crew import BlockTask
 T = TypeVar("T")
 
 
-def _count() -> int:
+def thread_count() -> int:
+    """As many as Dask would use."""
     if dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded"):
         return 1
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else CPU_COUNT
@@ -30,7 +31,7 @@ class Threads(AbstractContextManager["Threads"]):
 
     def __init__(self, drawn: Parameters, control: Control) -> None:
         self._drawn, self._control, self._closed = drawn, control, False
-        self._pool = ThreadPoolExecutor(count := _count(), "dorkdask")
+        self._pool = ThreadPoolExecutor(count := thread_count(), "dorkdask")
         self._waiting: deque[range] = deque()
         self._running: set[Future[tuple[range, object]]] = set()
         self.parallel = count > 1
