@@ -86,7 +86,7 @@ def _any_is_mostly_flat(nodes: Sequence[Node], ensemble: Ensemble, partition: Pa
     """Whether most members of a sample have nearly one value, as for a flag or a heavy tail."""
     if not nodes:
         return False
-    members = np.unique(np.linspace(0, ensemble.shape[1] - 1, POLICY.rarity_sample).astype(int))
+    members = np.unique(np.linspace(0, ensemble.drawn.size - 1, POLICY.rarity_sample, dtype=int))
     values = compile(nodes, partition).bind(by_member(ensemble.drawn.values(members)))({})
     numbers = []
     for node, value in zip(nodes, values, strict=True):
