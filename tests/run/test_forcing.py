@@ -12,6 +12,7 @@ import xarray as xr
 from scipy.integrate import cumulative_trapezoid
 
 import dorkdask as dk
+from dorkdask.evaluation.native.batch import NativeKernel
 from dorkdask.graph import series
 from dorkdask.model import Forcing
 
@@ -145,6 +146,29 @@ def test_a_cycle_need_not_cover_the_span():
     np.testing.assert_allclose(dk.monte_carlo(model).field[-1, :, 0], 1 + 6 * GAINS, rtol=1e-6)
 
 
+def test_members_may_read_it_at_times_of_their_own(on_disk):
+    rain, lags = Forcing(on_disk), np.linspace(0, 11.5, 60)
+    model = dk.Ensemble.from_member(
+        lambda t, u, p: rain(HOUR * p["lag"] + 1e-9 * t),
+        np.zeros((4, 4)),
+        (0, 1),
+        parameters={"lag": lags},
+        coords=COORDS,
+    )
+    ds = dk.monte_carlo(model)
+    expected = DATA.interp(time=TIMES[0] + pd.to_timedelta(lags, "h"))
+    np.testing.assert_allclose(ds.field[-1], expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("hours", [(1, 1.9), (0, 3.5), (0, 12)])
+def test_native_lanes_may_be_between_other_rows(hours, on_disk):
+    graph = basin(on_disk).traced_rhs(np.dtype(float)).at(0.0)[0]
+    kernel, t = NativeKernel([graph]), np.linspace(*hours, 50)
+    (found,) = kernel.bind({("p", "gain"): np.full((1, 50), HOUR)})({"t": HOUR * (t[None] - 1)})
+    expected = DATA.interp(time=TIMES[0] + pd.to_timedelta(t, "h"))
+    np.testing.assert_allclose(found.T.reshape(-1, 4, 4), expected, rtol=1e-9)
+
+
 def test_a_forcing_that_cannot_be_found_is_refused():
     find = cache(lambda: Forcing(DATA[:, 0, 0]))
     model = dk.Ensemble.from_member(
@@ -164,7 +188,7 @@ def test_alone_it_counts_from_its_start():
 
 
 def test_a_file_is_never_held_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(series, "BLOCK_BYTES", 2**17)
+    monkeypatch.setattr(series, "BLOCK_BYTES", 2**16)
     monkeypatch.setattr(series, "CACHE_BYTES", 2**19)
     t = np.arange(500.0)
     whole = xr.DataArray(np.outer(t, np.ones(2000)), {"time": t}, ("time", "x"))

@@ -14,10 +14,10 @@ import scipy.sparse
 
 from ...graph.affine import as_matrix
 from ...graph.nodes import Combination, Constant, Input, Node, Weight, ordered
-from . import linear
+from . import linear, series_rows
 from .loops import Loop
 from .machine import MINUS_ONE, ONE, ZERO, Callback, Operation, Tile
-from .real_graph import Entrywise, External, RunningSum
+from .real_graph import Entrywise, External, RunningSum, SeriesRows
 
 _WIDEST = 9
 """A row of a sparse weight with more entries is a loop of its own, and is not written out."""
@@ -236,6 +236,8 @@ class Lowered:
                 linear.copy(tile, buffer, sources[0], node.size),
                 sums.on(buffer, 0),
             ]
+        if isinstance(node, SeriesRows):
+            return lambda buffer: [series_rows.mixed(tile, buffer, sources[0], node.columns)]
         if isinstance(node, External):
             cost = _CALL + INSTRUCTIONS * (node.cost + 2 * node.size)
             return lambda buffer: [Callback(partial(_call, node, sources, buffer), cost)]

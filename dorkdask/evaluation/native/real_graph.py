@@ -23,10 +23,12 @@ from ...graph.nodes import (
     Weight,
     ordered,
 )
+from ...graph.series import SeriesTable
 from ..sketch import as_complex, as_real
 from .entrywise import is_conversion, number_in, rule_for
 from .integers import may_outgrow_a_double
 from .jit import NotCompiled
+from .series_rows import PLACES, Places
 
 REAL = np.dtype(float)
 
@@ -62,6 +64,15 @@ class External(Node):
     ):
         super().__init__(size, REAL, inputs)
         self.function, self.cost = function, cost
+
+
+class SeriesRows(Node):
+    """Some `columns` of a series, between the rows that its input points to."""
+
+    def __init__(self, table: SeriesTable, time: Node, columns: np.ndarray) -> None:
+        assert 0 <= columns.min() <= columns.max() < table.series.size
+        super().__init__(len(columns), REAL, (External(Places(table), [time], PLACES, 10),))
+        self.columns = columns
 
 
 def real_size(node: Node) -> int:
@@ -174,6 +185,10 @@ def _apply(node: Apply, *inputs: Parts) -> Parts:
         return (Entrywise(np.add, result, Constant(np.zeros(1))),)  # an integer's zero has no sign
     if (rule := rule_for(node)) is not None:
         return (Entrywise(rule[0], *(x for (x,) in inputs[: rule[1]])),)
+    if isinstance(node.function, SeriesTable) and node.dtype == REAL:
+        (time, *_), (columns,) = inputs
+        if time.size == 1 and isinstance(columns, Constant):
+            return (SeriesRows(node.function, time, columns.values),)
     if (parts := _of_complex(node, inputs)) is not None:
         return parts
     return _external(node, node.function, inputs, 10 * node.size)

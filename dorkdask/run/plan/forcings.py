@@ -90,9 +90,8 @@ def _projected(forcing: Placed, rows: range) -> Iterator[np.ndarray]:
     weights = np.empty(series.size)
     weights[forcing.columns.ravel()] = random_rows((14,), 0, series.size, 1, float)[:, 0]
     for number in range(rows.start // stride, (rows.stop - 1) // stride + 1):
-        offset = number * stride
-        A = series.block(number)[max(rows.start - offset, 0) : min(rows.stop - offset, stride)]
-        finite = np.isfinite(A)
-        A = np.where(finite, A, 0).astype(np.result_type(A, float))
+        own = slice(max(rows.start - number * stride, 0), min(rows.stop - number * stride, stride))
+        A, whole = (part[own] for part in series.block(number))
+        A = A if whole.all() else np.where(np.isfinite(A), A, 0)
         sums = A @ weights
-        yield np.array([sums.real + 0.7 * sums.imag, np.linalg.norm(A, axis=1), finite.all(axis=1)])
+        yield np.array([sums.real + 0.7 * sums.imag, np.linalg.norm(A, axis=1), whole])
