@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from .. import checks, tall
+from .. import tall
 from ..algebra import EVERY, LowRank, Operator, as_operator, floating
 from ..caching import cached_property
 from ..errors import DorkTypeError, DorkValueError
@@ -23,6 +23,7 @@ from ..graph.tracing import Operand, Traced, Tracer
 from ..parameters.labels import Grid, grid_of
 from ..parameters.parameters import COEFFICIENTS, Parameters, Sampling, Values
 from ..parameters.random_field import RandomField
+from .clock import Duration, Time
 from .display import as_html, parameter_rows
 from .equation import Equation
 from .fields import Field, Layout, check_name
@@ -50,6 +51,7 @@ class Ensemble(Equation):
         ``initial(p)`` is called on blocks of members, and returns an array that broadcasts to
         (points, members). An operator, such as a saved state, holds all of them.
     t_span : (start, end)
+        Numbers, or datetimes. With those, ``t`` is in seconds since the start.
     parameters : dict
         For each name a SciPy distribution, a `RandomField`, or an array of shape (members, ...).
     size : int, optional
@@ -102,7 +104,7 @@ class Ensemble(Equation):
     def from_member(
         rhs: Callable[..., Operand] | None,
         initial: Operand,
-        t_span: tuple[float, float],
+        t_span: tuple[Time, Time],
         *,
         parameters: Mapping[str, Operand],
         derived: Callable[..., Mapping[str, Operand]] | None = None,
@@ -144,9 +146,9 @@ class Ensemble(Equation):
     def from_step(
         step: Callable[..., Operand],
         initial: Operand,
-        t_span: tuple[float, float],
+        t_span: tuple[Time, Time],
         *,
-        dt: float,
+        dt: Duration,
         parameters: Mapping[str, Operand],
         **keywords: Operand,
     ) -> Ensemble:
@@ -160,7 +162,7 @@ class Ensemble(Equation):
         initial : callable
         t_span : (start, end)
             A whole number of steps.
-        dt : float
+        dt : float or timedelta
         parameters : dict
         **keywords
             Those of `from_member`, except `linear` and `mass`. What `noise` gives is added to
@@ -174,7 +176,8 @@ class Ensemble(Equation):
         >>> Ensemble.from_step(step, np.zeros(20), (0, 5), dt=0.1, parameters={"rain": [1, 2, 3]})
         <Ensemble u: 20 points x 3 members, parameters rain, 50 steps, t from 0 to 5>
         """
-        return LoopEnsemble(step, initial, t_span, dt=dt, parameters=parameters, **keywords)
+        keywords |= {"parameters": parameters, "dt": dt}
+        return LoopEnsemble(step, initial, t_span, **keywords)
 
     @property
     def loop_dt(self) -> float | None:
@@ -187,7 +190,7 @@ class Ensemble(Equation):
         return float
 
     def restart(
-        self, state: Operand, until: float, *, parameters: Mapping[str, Operand] | None = None
+        self, state: Operand, until: Time, *, parameters: Mapping[str, Operand] | None = None
     ) -> Self:
         """The same members, going on from a state.
 
@@ -197,7 +200,7 @@ class Ensemble(Equation):
             A result, whose last snapshot is taken without forming its field. Or the members' fields
             at one time, as ``ds.dork.field()`` gives them: a plain array has the members first.
             Without a ``time`` coordinate, the state is at the end of this ensemble's `t_span`.
-        until : float
+        until : float or datetime
             The new end.
         parameters : dict, optional
             Replaces some of the parameters.
@@ -217,14 +220,10 @@ class Ensemble(Equation):
                 f"there is no parameter {unknown[0]!r} to replace; the ensemble has "
                 f"{list(self.parameters)}"
             )
-        saved, start = saved_state(state, self.layout, self.drawn, parameters)
-        start = self.t_span[1] if start is None else start
-        if checks.real("until", until) <= start:
-            raise DorkValueError(
-                f"until={until!r} is not after the state's time, {start:g}; give the new end"
-            )
+        saved, start = saved_state(state, self.layout, self.drawn, parameters, self.clock)
+        span = self.clock.onward(start, until)
         given = {**self.parameters, **parameters}
-        twin = self._restarted(initial=saved, t_span=(start, until), parameters=given, size=None)
+        twin = self._restarted(initial=saved, t_span=span, parameters=given, size=None)
         if not parameters:
             twin.drawn.share_derived(self.drawn)
         return twin
@@ -516,9 +515,11 @@ class LoopEnsemble(MemberEnsemble):
                     "in step, or use Ensemble.from_member"
                 )
         super().__post_init__()
-        object.__setattr__(self, "dt", checks.positive("dt", self.dt))
-        start, end = self.t_span
-        check_whole(f"the time span from {start!r} to {end!r}", span_of(self.t_span), self.dt)
+        if self.dt is None:
+            raise DorkTypeError("dt=None is no step; give the time that one call of step covers")
+        object.__setattr__(self, "dt", self.clock.duration("dt", self.dt))
+        start, end = map(self.clock.shown, self.t_span)
+        check_whole(f"the time span from {start} to {end}", span_of(self.t_span), self.dt)
 
     @property
     def loop_dt(self) -> float:

@@ -119,6 +119,17 @@ def test_derived_and_a_field_that_is_a_number():
     assert error(solved(case, "dense"), case) < 1e-14
 
 
+def test_datetimes():
+    hour, span = np.timedelta64(1, "h"), ("2030-01-01", "2030-01-02")
+    model = dk.Ensemble.from_step(
+        lambda t, u, p: u + p["k"] * t, np.zeros(2), span, dt=6 * hour, parameters={"k": [1, 2]}
+    )
+    ds = dk.monte_carlo(model, save_at=["2030-01-01T18:00"])
+    assert (ds.field[:, 0, 0] / 3600).values.tolist() == [0, 18, 36]
+    later = dk.monte_carlo(model.restart(ds, "2030-01-02T06:00"), dt=6 * hour)
+    assert later.field[-1, 0, 0] / 3600 == 60
+
+
 def test_noise_is_added_before_each_step():
     case = loop(lambda t, u, p: u / 2, lambda p: 0 * x[:2], 0.25, 8, 4000, k=(0, 1))
     model = dk.Ensemble.from_step(**case, noise=lambda t, u, p: [np.ones(2)])
@@ -187,7 +198,7 @@ def test_a_blow_up_is_the_loops_own():
     [
         ({"linear": np.eye(20)}, {}, "linear belongs to a differential equation"),
         ({"mass": np.ones(20)}, {}, "mass belongs to a differential equation"),
-        ({"t_span": (0, 1.05)}, {}, r"time span from 0.0 to 1.05 is 10.5 steps"),
+        ({"t_span": (0, 1.05)}, {}, r"time span from 0 to 1.05 is 10.5 steps"),
         ({"dt": 3}, {}, "whole number of steps"),
         ({"dt": 0}, {}, "dt=0 is not positive"),
         ({"dt": None}, {}, "dt=None"),
@@ -198,6 +209,7 @@ def test_a_blow_up_is_the_loops_own():
         ({"step": lambda t, u, p: u + np.random.default_rng().random()}, {}, "step gives"),
         ({}, {"integrator": dk.GdDORK()}, "no integrator"),
         ({}, {"dt": 0.05}, "dt=0.05 is not the loop's own step"),
+        ({}, {"save_at": [0.3, 0.55]}, "save_at has t = 0.55, which is between two steps"),
         ({}, {"max_dt": 0.1}, "no max_dt"),
         ({}, {"save_every": 0.25}, "save_every=0.25 is 2.5 steps"),
     ],

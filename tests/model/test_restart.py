@@ -210,3 +210,19 @@ def test_the_states_of_all_members_as_initial_are_refused(form, coords):
 )
 def test_a_grid_may_have_as_many_rows_as_there_are_members(more):
     assert replace(logistic(3), **more).shape == (120, 3)
+
+
+def test_a_restart_goes_on_counting_from_the_first_datetime():
+    model = dk.Ensemble.from_member(
+        lambda t, u, p: p["k"] * t + 0 * u,
+        np.ones(3),
+        ("2030-01-01", "2030-01-01T00:01"),
+        parameters={"k": [1.0, 2.0]},
+    )
+    first = dk.solve(model)
+    for state in (first, first.dork.field().isel(time=-1)):
+        ds = dk.solve(model.restart(state, "2030-01-01T00:02"))
+        assert list(ds.time.dt.minute) == [1, 2]
+        np.testing.assert_allclose(ds.dork.field()[-1, :, 0], [7201, 14401], rtol=1e-4)
+    with pytest.raises(dk.DorkError, match="cannot be mixed"):
+        model.restart(first, 120)
