@@ -33,6 +33,9 @@ Timed = dict[Hashable, np.ndarray]
 
 _SAMPLES, _MOST_VARIANTS, _MOST_JUMPS = 12, 24, 200
 
+_KEPT, _KEPT_ENTRIES, _ENTRIES_OF_A_NODE = 16, 2**23, 100
+"""The latest traces. Each block of a loop meets the same times, so it keeps as many as fit."""
+
 
 def spread_over(start: float, end: float, count: int) -> list[float]:
     """Times at irregular places, so that a periodic forcing is not always met in one phase."""
@@ -84,10 +87,13 @@ class Program:
     ) -> None:
         self._tracer, self._drawn, self._variants = tracer, drawn, list[_Variant]()
         self.clock = clock
-        self._found: Callable[[float], tuple[_Variant, list[Node]]] = lru_cache(16)(self._find)
+        self._kept = lru_cache(_KEPT)(self._find)
         self._jumps: set[float] = set()
         start, end = self._span = t_span
         self._first = self._found(start)[0]
+        if clock is not float:
+            entries = sum(node.size + _ENTRIES_OF_A_NODE for node in self._first.nodes)
+            self._kept = lru_cache(max(_KEPT_ENTRIES // entries, _KEPT))(self._find)
         self._jumps |= jumps_in(tracer.asked, start, end)
         if start < end and (self._first.trace.guards or tracer.needs_time):
             for t in spread_over(start, end, _SAMPLES - 1):
@@ -163,8 +169,10 @@ class Program:
             timed[i] = constant.values[:, None].astype(widened(constant.dtype))
         return variant.graph(), timed
 
+    def _found(self, t: float) -> tuple[_Variant, list[Node]]:
+        return self._kept(self.clock(t))
+
     def _find(self, t: float) -> tuple[_Variant, list[Node]]:
-        t = self.clock(t)
         if not self._tracer.needs_time:
             for variant in self._variants:
                 if all(bool(value_at(test, t)) == held for test, held in variant.trace.guards):

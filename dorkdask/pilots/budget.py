@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..caching import cached_property
 from ..evaluation import WHOLE
 from ..evaluation.native import jit
+from ..evaluation.native.lowering import INSTRUCTIONS
 from ..integrators import Collapse, Dynamics, Step, Timing
-from ..integrators.members import fastest
+from ..integrators.members import fastest, repeated
 from .costs import full_work
 from .policy import POLICY
 from .recording import Recording
@@ -43,6 +45,15 @@ class Budget:
         self._dynamics, self._timing, self._target, self._sample = dynamics, timing, target, sample
         self._members = dynamics.system.problem.shape[1]
 
+    @cached_property
+    def _native_step(self) -> float | None:
+        """Of a loop at full order. It is one fused pass, and far less than the estimate."""
+        dynamics = self._dynamics
+        if not (dynamics.loop_dt and self._target.frugal and dynamics.system.partition is WHOLE):
+            return None
+        native = repeated(dynamics, self._timing)
+        return native and native.cost / INSTRUCTIONS
+
     def of_pilots(
         self, steps: Sequence[Step], recording: Recording, count: int, models: int
     ) -> float:
@@ -54,6 +65,8 @@ class Budget:
 
     def of_full_order(self, steps: Sequence[Step], recording: Recording) -> float:
         """An estimate for one member, as if it took the pilots' steps."""
+        if self._native_step:
+            return len(steps) * self._native_step
         return full_work(self._dynamics, steps, recording.stages, native=not jit.obstacle())
 
     def checked(self, work: Work, t: float, review: bool) -> Work:
@@ -62,7 +75,7 @@ class Budget:
         Only at a `review` is it measured although the estimate says that following pays.
         """
         timing, (start, end) = self._timing, self._timing.t_span
-        grace = POLICY.grace if timing.dt is None else POLICY.grace_with_dt
+        grace = POLICY.grace if timing.dt is None or self._native_step else POLICY.grace_with_dt
         # The pilots' work is spent, and full order would have to start again.
         done = (t - start) / (end - start)
         due = (work.following - grace / self._members) * (1 - done / 2)

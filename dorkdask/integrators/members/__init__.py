@@ -9,6 +9,7 @@ the candidates on a few members, or from `rehearsed`, which also finds the toler
     X = solution.levels[0]
 """
 
+from .fixed_steps import repeated
 from .methods import obstacle, started
 from .rehearsal import FINER, FINEST, Interrupted, Rehearsal, fastest, rehearsed, well_past
 from .shared import block_width
@@ -26,6 +27,7 @@ __all__ = [
     "fastest",
     "obstacle",
     "rehearsed",
+    "repeated",
     "started",
     "well_past",
 ]

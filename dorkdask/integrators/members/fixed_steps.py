@@ -1,6 +1,8 @@
 """Members that take steps of a given length, in native code."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from ...evaluation.dense import costs_of
 from ...evaluation.native import jit
 from ...evaluation.native.jit import NotCompiled
 from ...evaluation.native.lowering import INSTRUCTIONS
+from ...graph.nodes import Node
 from ..control.march import March
 from ..control.steps import Step, Timing, work_of
 from ..dynamics import Dynamics
@@ -26,6 +29,9 @@ _STAGES, _SAVED = 2, 0.6
 _PASSES = 25
 """Python's time in a stage besides that for the graph, in calls of NumPy."""
 
+_MOST_BRANCHES = 8
+"""Of a loop that tests the time. Further ones are likely to be met only once."""
+
 _ANY_STEP = 4e7
 """What compiling the sums and solves of a step costs, in the units of `cost_of`."""
 
@@ -35,29 +41,51 @@ def _step(timing: Timing, number: int) -> Step:
     return Step(timing.integrator, timing.t_span[0] + number * timing.dt, timing.dt, timing.t_span)
 
 
-def repeated(dynamics: Dynamics, timing: Timing) -> Repeated | None:
-    """The native code of the steps, if there is any and it pays for the whole ensemble."""
+def _branch(dynamics: Dynamics, timing: Timing, number: int) -> Node | None:
+    """The graph of a step, for a loop. That has one stage, so it cannot branch within a step."""
+    rest = dynamics.system.rest
+    if rest is None or not dynamics.loop_dt or rest.program.needs_time:
+        return None
+    return rest.program.at(_step(timing, number).t)[0]
+
+
+def _alike_until(dynamics: Dynamics, timing: Timing, first: int, end: int) -> int:
+    """The first of these steps that takes another branch, or their `end`. Each block asks it."""
+    rest = dynamics.system.rest
+    if rest is None or not rest.program.guards(timing.t_span[0]):
+        return end
+    known = cast(dict, dynamics.compiled.setdefault(("alike", timing.dt, timing.t_span), {}))
+    if (first, end) not in known:
+        branch = partial(_branch, dynamics, timing)
+        graph = branch(first)
+        known[first, end] = next((k for k in range(first + 1, end) if branch(k) is not graph), end)
+    return known[first, end]
+
+
+def repeated(dynamics: Dynamics, timing: Timing, number: int = 0) -> Repeated | None:
+    """The native code of steps like this one, if there is any and it pays for all members."""
     if timing.dt is None or jit.obstacle():
         return None
-    if (
-        key := ("fixed", repr(timing.integrator), timing.dt, timing.t_span)
-    ) not in dynamics.compiled:
+    key = "fixed", repr(timing.integrator), timing.dt, timing.t_span
+    made = cast(dict[Node | None, Repeated | None], dynamics.compiled.setdefault(key, {}))
+    if (branch := _branch(dynamics, timing, number)) not in made and len(made) < _MOST_BRANCHES:
         try:
-            dynamics.compiled[key] = _compiled(dynamics, timing)
-        except NotCompiled as obstacle:
-            dynamics.compiled[key] = str(obstacle)
-    return made if isinstance(made := dynamics.compiled[key], Repeated) else None
+            made[branch] = _compiled(dynamics, timing, _step(timing, number), branch is not None)
+        except NotCompiled:
+            made[branch] = None
+    return made.get(branch)
 
 
-def _compiled(dynamics: Dynamics, timing: Timing) -> Repeated:
-    system, (start, end), step = dynamics.system, timing.t_span, _step(timing, 0)
+def _compiled(dynamics: Dynamics, timing: Timing, step: Step, one_branch: bool) -> Repeated:
+    system, (start, end) = dynamics.system, timing.t_span
     terms = [term.program for term in (system.rest, system.noise) if term]
-    if any(program.needs_time or program.guards(start) for program in terms):
+    if any(program.needs_time or program.guards(start) for program in terms[one_branch:]):
         raise NotCompiled("its graph changes with the time")
     if system.processes and system.noise is None:
         raise NotCompiled("the noise is not traced")
-    check_model(dynamics, timing)
-    costs, (points, members) = costs_of([p.at(start)[0] for p in terms]), system.problem.shape
+    if not one_branch:
+        check_model(dynamics, timing)
+    costs, (points, members) = costs_of([p.at(step.t)[0] for p in terms]), system.problem.shape
     width = min(block_width(points, False), members)
     calls = NUMPY_CALL * (passes(costs) + _PASSES) / width
     each = work_of([step], _STAGES, dynamics.costs, lambda: dynamics.band) + _STAGES * calls
@@ -74,29 +102,26 @@ class FixedSteps(SharedSteps):
     """A `Solution` for which there is `repeated` code. It remembers what `SharedSteps` do."""
 
     @cached_property
-    def _native(self) -> Repeated:
-        native = repeated(self._dynamics, self._timing)
-        assert native is not None
-        return native
-
-    @cached_property
-    def _tiles(self) -> np.ndarray:
-        return self._native.tiles(self._levels[0][0].shape[1])
+    def _tiles(self) -> Callable[[Repeated], np.ndarray]:
+        return cache(partial(Repeated.tiles, members=self._levels[0][0].shape[1]))
 
     def advance(self, step: int, t: float, pause: Pause = never) -> bool:
+        dynamics, timing = self._dynamics, self._timing
         for i, (own, pace) in enumerate(zip(self._blocks, self._paces, strict=True)):
             if pace.steps >= step:
                 continue
             values = {name: v[own] for name, v in self._values.items()}
-            fixed = self._native.fixed(by_member(values))
+            fixed = cache(partial(Repeated.fixed, parameters=by_member(values)))
+            members = self._members[own]
+            flow = cache(partial(dynamics.block, members, values))
             while pace.steps < step:
-                ready = len(self._levels[i]) == self._timing.levels
-                end = min(pace.steps + (self._native.most if ready else 1), step)
-                if not (ready and self._reaches(i, end, fixed)):
+                ready = len(self._levels[i]) == timing.levels
+                native = repeated(dynamics, timing, pace.steps) if ready else None
+                end = min(pace.steps + (native.most if native else 1), step)
+                end = _alike_until(dynamics, timing, pace.steps, end)
+                if not (native and self._reaches(native, i, end, fixed(native))):
                     # NumPy begins a two-step scheme, and finds the step and member of a blow-up.
-                    members = self._members[own]
-                    flow = self._dynamics.block(members, values)
-                    march = March(flow, self._timing, self._levels[i], pace, members)
+                    march = March(flow(), timing, self._levels[i], pace, members)
                     while pace.steps < end:
                         march.advance(t)
                         self._levels[i] = march.levels
@@ -104,7 +129,7 @@ class FixedSteps(SharedSteps):
                     return all(one.steps >= step for one in self._paces)
         return True
 
-    def _reaches(self, i: int, end: int, fixed: list[np.ndarray]) -> bool:
+    def _reaches(self, native: Repeated, i: int, end: int, fixed: list[np.ndarray]) -> bool:
         """Take a block to this step, unless it is not finite there."""
         timing, system, pace, levels = (
             self._timing,
@@ -118,8 +143,8 @@ class FixedSteps(SharedSteps):
             stream = timing.t_span[0], getattr(system.problem, "noise_seed", 0), system.processes
             fixed = [increments_of(steps, *stream, members), *fixed]
         clock = system.rest.program.clock if system.rest else float
-        after = self._native([clock(step.t) for step in steps], levels, fixed, self._tiles)
-        self.work += len(members) * len(steps) * self._native.cost / INSTRUCTIONS
+        after = native([clock(step.t) for step in steps], levels, fixed, self._tiles(native))
+        self.work += len(members) * len(steps) * native.cost / INSTRUCTIONS
         with np.errstate(over="ignore", invalid="ignore"):
             after = [np.asarray(as_complex(X, len(levels[0])), levels[0].dtype) for X in after]
         if not all(np.isfinite(X).all() for X in after):
