@@ -53,9 +53,9 @@ def test_monte_carlo_is_the_loop(model):
     assert error(solved(case, "dense"), case) < 1e-13
 
 
-@pytest.mark.parametrize("model", [loops.string, loops.upwind, loops.split, loops.gray_scott])
+@pytest.mark.parametrize("model", [loops.leapfrog, loops.upwind, loops.split, loops.gray_scott])
 def test_so_is_native_code(model, native):
-    case = model(20, 24, 30)
+    case = model(20, 24, 71)
     assert error(solved(case, "dense"), case) < 1e-13 and native()
 
 

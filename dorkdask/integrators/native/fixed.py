@@ -16,6 +16,7 @@ from ...evaluation.native.real_graph import real_size
 from ..control.steps import Step
 from ..flows.meter import Meter
 from ..linear.linear_part import LinearPart
+from ..schemes.loop import Loop
 from .full_order import FullOrderFlow
 from .plan import STATE, Instruction, Kind, Plan, alone
 from .stages import stages
@@ -34,7 +35,10 @@ _KICK = Instruction(Kind.KICK, alone(STATE))
 
 
 class _Flow:
-    """The `SteppedFlow` of one step that is repeated, at the times in the buffer `times`."""
+    """The `SteppedFlow` of one step that is repeated, at the times in the buffer `times`.
+
+    A loop's state goes to the buffer `spare` and back in turn, so that no step copies it.
+    """
 
     def __init__(self, system: System, step: Step, levels: int) -> None:
         self.size, self.processes = real_size(system.state), system.processes
@@ -52,7 +56,9 @@ class _Flow:
         self.model = model = FullOrderFlow(
             system, step.t, whole, tile, self._t, self.dt, bounds, self.sizes
         )
-        self.dW = model.dW
+        self.dW, self.spare = model.dW, 0
+        if isinstance(step.integrator, Loop):
+            self.state, self.spare = model.point, self.state
         self.outer = self.state, self.previous
         self.setup = [fill(tile, self.dt, [step.dt]), fill(tile, bounds, step.bounds), *model.setup]
         shares = {one.share for one in plan.instructions if one.kind is Kind.SOLVE}
@@ -60,9 +66,11 @@ class _Flow:
         if self.solved is not None:
             self.setup += model.factoring(self.solved)
             self.solving = model.operations(Instruction(Kind.SOLVE, (), self.solved), self.state)
-        staged = stages(plan, model, self.state, self.previous)
+        staged = stages(plan, model, self.state, self.previous, [self.spare] * bool(self.spare))
         self.ops = Nested([op for ops in staged.operations for op in ops])
         self._result, self._kick = staged.buffers[plan.result], list[Operation]()
+        if self.spare:
+            self._turns = self.ops, Nested(model.back_from(self.spare))
         if self.processes:
             # Between steps, a buffer of the stages is free.
             others = (self.state, self.previous, model.point, 0)
@@ -80,6 +88,8 @@ class _Flow:
         return [*self._at(place), *self._kick], self._kicked
 
     def step(self, place: int, plan: Plan) -> tuple[list[Operation], int]:
+        if self.spare:
+            return [*self._at(place), self._turns[place % 2]], self.state
         return [*self._at(place), self.ops], self._result
 
 
@@ -128,7 +138,9 @@ class Repeated:
             inputs = [(first, real_size(node)) for node, first in flow.model.fixed.items()]
             inputs += [(flow.times, count)] * flow.timed
             inputs += [(flow.sizes, flow.fields)] * (Kind.JACOBIAN in flow.plan.kinds)
-            self._batches[count] = self._list.batch(inputs, count=count)
+            self._batches[count] = self._list.batch(
+                inputs, [(flow.spare, flow.size)] * bool(flow.spare and count % 2), count
+            )
         return self._batches[count]
 
     def tiles(self, members: int) -> np.ndarray:
@@ -152,4 +164,4 @@ class Repeated:
         flow, blocks = self._flow, [*map(as_real, levels), *others]
         blocks += [np.array(times)[:, None]] * flow.timed
         blocks += [self._meter.norms(levels[0])] if Kind.JACOBIAN in flow.plan.kinds else []
-        return self._batch(len(times))(blocks, levels[0].shape[1], tiles)
+        return self._batch(len(times))(blocks, levels[0].shape[1], tiles)[-len(levels) :]

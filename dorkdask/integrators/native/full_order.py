@@ -117,6 +117,7 @@ class FullOrderFlow:
         self.fixed_rows = tile.rows - min(self.fixed.values(), default=tile.rows)
         inputs: dict[Hashable, int] = {"state": self.point, "t": self._time, "dW": self.dW}
         inputs |= self.fixed.items()
+        self._inputs, self._outputs = inputs, real
         for kind, outputs in real.items():
             timed = any(isinstance(node, Input) and node.name == "t" for node in ordered(outputs))
             self._lowered[kind] = Lowered(tile, outputs, inputs), timed, len(outputs) > 1
@@ -157,12 +158,19 @@ class FullOrderFlow:
         if not np.allclose(tiles[0, self.point : self.point + self.size, 0], x, rtol=0, atol=1e-10):
             raise NotCompiled("its mass matrix needs pivots")
 
-    def _evaluated(self, kind: Kind, share: float, target: int) -> list[Operation]:
-        (lowered, timed, marked), tile = self._lowered[kind], self.tile
+    def back_from(self, source: int) -> list[Operation]:
+        """Those that give ``rhs`` at the `point`, for a state in another buffer."""
+        lowered = Lowered(self.tile, self._outputs[Kind.RHS], self._inputs | {"state": source})
+        return self._evaluated(Kind.RHS, 0.0, self.point, lowered)
+
+    def _evaluated(
+        self, kind: Kind, share: float, target: int, lowered: Lowered | None = None
+    ) -> list[Operation]:
+        (usual, timed, marked), tile = self._lowered[kind], self.tile
         rows = (tile.at(row) for row in (self._time, *self._rows))
         clock = [Op((_clock,), 6, *rows, float(share))] if timed else []
         self.marks += [tile.allocate(1)] if marked else []
-        return [*clock, *lowered.into(target, *self.marks[-1:] * marked)]
+        return [*clock, *(lowered or usual).into(target, *self.marks[-1:] * marked)]
 
     def operations(self, instruction: Instruction, target: int) -> list[Operation]:
         """As for any `TileFlow`."""
