@@ -52,7 +52,7 @@ class Budget:
         if not (dynamics.loop_dt and self._target.frugal and dynamics.system.partition is WHOLE):
             return None
         native = repeated(dynamics, self._timing)
-        return native and native.cost / INSTRUCTIONS
+        return None if native is None else native.cost / INSTRUCTIONS
 
     def of_pilots(
         self, steps: Sequence[Step], recording: Recording, count: int, models: int

@@ -137,14 +137,18 @@ class FixedSteps(SharedSteps):
             self._paces[i],
             self._levels[i],
         )
-        steps = list(map(partial(_step, timing), range(pace.steps, end)))
+        numbers = range(pace.steps, end)
         members = self._members[self._blocks[i]]
         if system.processes:
             stream = timing.t_span[0], getattr(system.problem, "noise_seed", 0), system.processes
+            steps = list(map(partial(_step, timing), numbers))
             fixed = [increments_of(steps, *stream, members), *fixed]
-        clock = system.rest.program.clock if system.rest else float
-        after = native([clock(step.t) for step in steps], levels, fixed, self._tiles(native))
-        self.work += len(members) * len(steps) * native.cost / INSTRUCTIONS
+        assert timing.dt is not None
+        times = [timing.t_span[0] + number * timing.dt for number in numbers]
+        if native.timed and system.rest:
+            times = list(map(system.rest.program.clock, times))
+        after = native(times, levels, fixed, self._tiles(native))
+        self.work += len(members) * len(numbers) * native.cost / INSTRUCTIONS
         with np.errstate(over="ignore", invalid="ignore"):
             after = [np.asarray(as_complex(X, len(levels[0])), levels[0].dtype) for X in after]
         if not all(np.isfinite(X).all() for X in after):

@@ -102,13 +102,15 @@ class Repeated:
         The steps of one call.
     cost, stages
         The instructions and the evaluations in a step of a member.
+    timed
+        Whether a step reads its time.
     """
 
     def __init__(
         self, system: System, linear: LinearPart, meter: Meter, step: Step, levels: int
     ) -> None:
         self._meter, self._flow = meter, (flow := _Flow(system, step, levels))
-        self.cost, self.lanes = cost_of([flow.ops]), flow.tile.lanes
+        self.cost, self.lanes, self.timed = cost_of([flow.ops]), flow.tile.lanes, flow.timed
         self.stages = sum(one.kind in (Kind.DERIVATIVE, Kind.RHS) for one in flow.plan.instructions)
         limits = (
             WORK_BETWEEN_SIGNALS / (self.cost * self.lanes),
