@@ -375,3 +375,23 @@ def test_bad_input(change, cause, tmp_path):
 def test_outputs_over_time_are_refused():
     with pytest.raises(DorkValueError, match="'ends' is a Peak"):
         filtered(oscillator(), outputs={"ends": Peak(ENDS["ends"])})
+
+
+@pytest.mark.parametrize("size", [80, 20_000])
+def test_a_faint_reading_is_resolved(size):
+    """Far from the source, the state and sigma are below the error that `tol` would allow."""
+    x = np.linspace(0, 1, 200)
+    L, bump = 0.002 * laplacian(200, x[1], "mirror"), np.exp(-400 * x**2)
+    rates = np.random.default_rng(0).uniform(0.8, 1.2, size)
+    ensemble = dk.Ensemble.from_member(
+        lambda t, u, p: p["rate"] * (L @ u), bump, (0, 2), parameters={"rate": rates}
+    )
+    decays, shapes = scipy.linalg.eig(L.toarray())
+    exact = (
+        np.exp(2 * np.outer(rates, decays)) @ (shapes[100] * np.linalg.solve(shapes, bump))
+    ).real
+    seen, sigma = {"far": [exact.mean()]}, exact.std() / 10
+    assert exact.max() < 1e-4
+    ds = assimilate(ensemble, {"far": lambda t, u, p: u[100]}, seen, sigma, output_times=[2])
+    assert abs(ds.far_innovation[0]) < 0.1 * sigma
+    assert abs(ds.far_spread[0] - exact.std(ddof=1)) < 0.1 * sigma

@@ -1,5 +1,6 @@
 """What each block of members does in a cycle. It keeps its coefficients, and hands back sums."""
 
+import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
@@ -7,8 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...caching import cached_property
 from ...errors import BlowUpError, DorkError, collecting
-from ...evaluation.readings import Readings
+from ...evaluation.readings import Probe, Readings
 from ...integrators import Collapse, NotFinite, Pace, Timing
 from ...integrators.members import Method, Solution, started
 from ...model import Ensemble, Parameters, Values
@@ -28,6 +30,9 @@ Arrays = dict[str, np.ndarray]
 
 _READ_AT_ONCE = 2**20
 """Of readings times members. If the whole field is read, no block may form it."""
+
+_TABULATED = 2**21
+"""So many numbers take 16 MB in each process."""
 
 _OUTERMOST = 8
 """A block offers so many of its members as pilots, who are to hold the extremes."""
@@ -69,6 +74,14 @@ class Model:
         """The user's."""
         return self.readings.ensemble
 
+    @cached_property
+    def _drawn(self) -> Parameters:
+        """As tables if these are small, since each cycle needs them twice."""
+        drawn = self.ensemble.drawn
+        if drawn.derives or drawn.size * sum(map(math.prod, drawn.shapes.values())) > _TABULATED:
+            return drawn
+        return drawn.of_members(np.arange(drawn.size), {})
+
     def first(self, indices: np.ndarray) -> Members:
         """At the start, where they have no coefficients yet."""
         return Members(indices, np.zeros((0, len(indices))), self.estimates.first(indices))
@@ -76,13 +89,13 @@ class Model:
     def parameters(self, members: Members, more: Mapping[str, np.ndarray]) -> Parameters:
         """As they are now, and `more` tables."""
         tables = self.estimates.values(members.latent) | dict(more)
-        return self.ensemble.drawn.of_members(members.indices, tables)
+        return self._drawn.of_members(members.indices, tables)
 
     def values(self, members: Members) -> Values:
         """The inputs of the graphs."""
         if self.estimates.size and len(members.z):
             return self.parameters(members, {}).values(range(len(members.indices)))
-        return self.ensemble.drawn.values(members.indices)
+        return (self._drawn if len(members.z) else self.ensemble.drawn).values(members.indices)
 
     def states(self, members: Members, modes: np.ndarray | None, values: Values) -> np.ndarray:
         """At full order. Without `modes` they are at the start."""
@@ -213,7 +226,6 @@ class Stepping(Stage):
             parts.append((own["U"], np.where(good, own["C"], np.nan), told["norms"]))
         if len(parts) == 1:
             return {"z": parts[0][1], "modes": parts[0][0]}, (causes[:1], told)
-        # The merger takes its blocks for the whole ensemble, which makes their norms look smaller.
         common = merger.common(None, 0.0)[0]
         z = np.hstack([(common.projector @ U) @ C for U, C, _ in parts])
         span = common.modes @ np.linalg.qr(np.nan_to_num(z).T, "r").T  # type: ignore[attr-defined]
@@ -278,7 +290,7 @@ class Reading(Stage):
     """
 
     observation: Observation
-    probe: Callable[[Values, np.ndarray], np.ndarray]
+    probe: Probe
     basis: np.ndarray | None
     seed: tuple[int, ...]
 
@@ -289,7 +301,7 @@ class Reading(Stage):
         outputs, misfits, width = [], [], max(_READ_AT_ONCE // model.readings.size, 1)
         for first in range(0, z.shape[1], width):
             own = slice(first, first + width)
-            Y = self.probe({name: v[own] for name, v in values.items()}, z[:, own])
+            Y = self.probe.rows({name: v[own] for name, v in values.items()}, z[:, own])
             good = np.isfinite(Y[read]).all(axis=0) & np.isfinite(z[:, own]).all(axis=0)
             outputs.append(Moments.of(Y[:, good], diagonal=True))
             Y = np.where(good, self.observation.misfits(Y), np.nan)
@@ -328,7 +340,8 @@ class Updating(Stage):
             write_estimates(batch, model.estimates.values(members.latent), int(indices[0]))
         offered = np.isin(indices, self.wanted)
         if not offered.all():
-            white = whitening(update.covariance) @ (new - update.after[:, None])
+            own = Moments.of(new)
+            white = whitening(own.products) @ (new - own.mean[:, None])
             offered[np.argsort(-np.einsum("ij,ij->j", white, white))[:_OUTERMOST]] = True
         told = Moments.of(members.z), members.at(np.flatnonzero(offered))
         return {"z": members.z, "latent": members.latent}, told

@@ -26,9 +26,13 @@ from .update import Moments, Update, root
 _KNOWN = 1024
 """The client has a fair sample of so many members, from which it takes pilots and witnesses."""
 
-_OF_SPREAD = 0.005
-"""A forecast may err by this share of the spread, or of `sigma`, if that is less than `tol`. Errors
-add up over the cycles, and the filter cannot tell them from what it has learnt."""
+_OF_SPREAD, _OF_SIGMA = 0.005, 0.02
+"""A forecast may err by the first share of the spread, and its outputs by the second of `sigma`.
+Errors add up over the cycles, and the filter cannot tell them from what it has learnt."""
+
+_SLACK, _MOST_TIGHTENING = 3, 0.01
+"""A forecast is repeated if its tolerance was so many times too loose for that. An error is
+proportional to the tolerance only roughly, so that is multiplied by no less than the second."""
 
 _FINEST = 1e-9
 """A tolerance is not made finer than this, or than a thousand rounding errors."""
@@ -61,7 +65,7 @@ class Filter:
     def use(self, model: Model) -> None:
         """For the cycles from now on."""
         self.model, self._shared = model, self._crew.shared(model)
-        self._forecaster = Forecaster(model)
+        self._forecaster, self._comparisons = Forecaster(model), model.job.model.comparisons()
 
     def start(self, sink: Sink) -> None:
         """From the store's checkpoint if it has one, and otherwise from the initial state."""
@@ -69,11 +73,10 @@ class Filter:
         if isinstance(sink, Writer) and (state := sink.checkpoint()) is not None:
             kept = sink.kept(name := state["name"], "client")
             known = Members(kept["indices"], kept["z"], kept["latent"])
+            strategy, step = Strategy.of(state["course"]), job.schedule.step_at(state["t"])
             self.position = Position(
-                Strategy.of(state["course"]),
-                *(state["tol"], known, state["step"], kept["modes"], state["pilots"]),
+                strategy, state["tol"], known, step, kept["modes"], state["pilots"]
             )
-            self.position.step = job.schedule.step_at(state["t"])
             self.warnings, self._recent, self._checkpoint = state["warnings"], state["recent"], name
             return
         strategy = job.strategy
@@ -97,7 +100,6 @@ class Filter:
         sink, position, job = self.sink, replace(self.position), self.model.job
         scratch, after = sink.name_checkpoint(), sink.name_checkpoint()
         due, read = job.schedule.step_at(observation.t), observation.read
-        self._tighten(position, _resolution(self.model, observation))
         while True:
             before = (self._checkpoint, "members") if self._checkpoint else None
             run = partial(self._run, before, (scratch, "forecast"))
@@ -110,7 +112,9 @@ class Filter:
                     f"{forecast.cause or 'their outputs are not finite'}"
                 )
             needed = self._allowed(forecast.modes, columns.rows(slice(misfits, misfits + rank)))
-            if needed > position.tol / 3 or not self._tighten(position, needed):
+            resolved = self._resolved(forecast, observation, position.tol)
+            needed = min(needed, resolved)
+            if needed > position.tol / _SLACK or not self._tighten(position, needed):
                 break
         inflation = self._inflation if len(read) else 1.0
         update = Update.of(columns, misfits, inflation)
@@ -130,7 +134,7 @@ class Filter:
                 f"a forecast has erred by more than tol={job.goal:g}; see ds.measured_error"
             )
         position.step, position.modes, position.known = due, forecast.modes, known
-        self._retuned(position, min(self._allowed(forecast.modes, states), job.goal))
+        self._retuned(position, min(self._allowed(forecast.modes, states), resolved))
         self._commit(position, records, after, state)
         if isinstance(sink, Writer):
             sink.place.remove(f"{PRIVATE}/{scratch}")
@@ -150,9 +154,7 @@ class Filter:
                 misfits = observation.misfits(probe.rows(model.values(some), some.z))
                 basis = _basis(misfits, len(some.indices) == self._schema.size)
         seed = model.ensemble.seed, 8, self.sink.count
-        told = self._run(
-            source, (scratch, "columns"), Reading, observation, probe.rows, basis, seed
-        )
+        told = self._run(source, (scratch, "columns"), Reading, observation, probe, basis, seed)
         outputs, columns = map(Moments.merged, zip(*told, strict=True))
         return outputs, columns, basis
 
@@ -160,7 +162,8 @@ class Filter:
         """Compare the graphs with the user's functions. Raises `TraceMismatch`."""
         model, some = self.model, known.at([0, -1])
         X, obstacle = modes @ some.z, model.readings.obstacle
-        model.job.model.check(t, some.indices, X)
+        for comparison in self._comparisons:
+            comparison.check(t, some.indices, X)
         model.readings.check(t, model.values(some), X)
         if model.readings.obstacle != obstacle:
             raise OutputsDiffer
@@ -173,11 +176,25 @@ class Filter:
         share = float(np.max(spread / np.where(sizes > 0, sizes, 1)))
         return _OF_SPREAD * share if share > _NO_SPREAD else math.inf
 
-    def _retuned(self, position: Position, tol: float) -> None:
-        tol = max(
-            tol, min(_FINEST, self.model.job.goal), 1e3 * float(np.finfo(self._schema.dtype).eps)
+    def _resolved(self, forecast: Forecast, observation: Observation, tol: float) -> float:
+        """The tolerance at which the witnesses' outputs would err by little beside `sigma`."""
+        if (witnesses := forecast.witnesses) is None:
+            return math.inf
+        outputs = partial(self.model.readings.bind(witnesses.values).rows, observation.t)
+        gaps = abs(
+            np.subtract(
+                *(observation.misfits(outputs(X)) for X in (witnesses.states, witnesses.truth))
+            )
         )
-        tol = min(tol, self.model.job.goal)
+        if not (gaps := gaps[:, np.isfinite(gaps).all(axis=0)]).size:
+            return math.inf
+        # The median, since an output with a jump may differ in one member at any tolerance.
+        error = float(np.median(gaps, axis=1).max())
+        return tol * max(_OF_SIGMA / error, _MOST_TIGHTENING) if error else math.inf
+
+    def _retuned(self, position: Position, tol: float) -> None:
+        finest = max(_FINEST, 1e3 * float(np.finfo(self._schema.dtype).eps))
+        tol = min(max(tol, finest), self.model.job.goal)
         time_tol = position.strategy.time_tol * tol / position.tol
         position.strategy, position.tol = replace(position.strategy, time_tol=time_tol), tol
 
@@ -232,10 +249,11 @@ class Filter:
         """For the dataset."""
         pilots = self.position.strategy.route is RouteName.PILOTS
         route = "pilots steer the modes" if pilots else "every member runs at full order"
-        return [*self.position.strategy.notes[-1:], route, *self.warnings.values()]
+        return [*self.position.strategy.notes, route, *self.warnings.values()]
 
     def _commit(self, position: Position, records: dict, name: str, state: dict) -> None:
         sink, self.position, self._checkpoint = self.sink, position, name
+        position.strategy = replace(position.strategy, notes=position.strategy.notes[-1:])
         assert position.modes is not None
         sink.write_at("modes", position.modes.astype(self._schema.dtype), 0, sink.count)
         sink.keep(name, "client", vars(position.known) | {"modes": position.modes})
@@ -250,16 +268,6 @@ class Filter:
 
 class OutputsDiffer(Exception):
     """Their graph was wrong, so the cycle must be repeated with the functions themselves."""
-
-
-def _resolution(model: Model, observation: Observation) -> float:
-    """The relative error that is small beside `sigma`, in each output."""
-    shares = [
-        np.linalg.norm(observation.sigma[rows][read]) / np.linalg.norm(values[read])
-        for rows in model.readings.rows.values()
-        if (read := abs(values := observation.values[rows]) > 0).any()
-    ]
-    return _OF_SPREAD * float(min(shares, default=math.inf))
 
 
 def _basis(misfits: np.ndarray, of_all: bool) -> np.ndarray | None:

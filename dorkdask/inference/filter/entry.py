@@ -46,6 +46,9 @@ from .estimates import Estimates
 from .forecast import FEW_POINTS
 from .result import FilterSchema, created
 
+_CHEAP_BLOCK = 512
+"""With fewer members of a small, traced model, the calls for a block cost more than its work."""
+
 
 def assimilate(
     ensemble: Ensemble,
@@ -198,10 +201,11 @@ def _schema(model: Model, inflation: float) -> FilterSchema:
     own = {"estimate": list(model.estimates.shapes), "inflation": inflation}
     own |= {"observed": [[name, list(shape)] for name, shape in shapes.items()]}
     settings = {k: v for k, v in job.settings.items() if k not in ("save_at", "route")} | own
-    # Few blocks suit a forecast that is cheap beside the calls of a block.
+    plain = (PilotRoute if job.strategy.route is RouteName.PILOTS else FullOrderRoute).schema(job)
     cheap = job.model.traced and job.problem.shape[0] <= FEW_POINTS
-    route = PilotRoute if cheap or job.strategy.route is RouteName.PILOTS else FullOrderRoute
-    return FilterSchema.of(route.schema(job), model.estimates.shapes, shapes, settings=settings)
+    width = max(plain.width, _CHEAP_BLOCK * cheap)
+    estimated = model.estimates.shapes
+    return FilterSchema.of(plain, estimated, shapes, settings=settings, chunk_width=width)
 
 
 def _run(

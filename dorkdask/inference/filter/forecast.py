@@ -12,7 +12,7 @@ import numpy as np
 from ...evaluation import Members as Indices
 from ...integrators import Collapse, Dynamics, March, NotFinite, Pace, Timing
 from ...integrators.members import FINER, FINEST, Method, fastest
-from ...model import Ensemble
+from ...model import Ensemble, Values
 from ...parameters.parameters import COEFFICIENTS
 from ...pilots import POLICY, Pilots, PilotState, Target, Tuning, Unfit, Work
 from ...pilots.selection import more_pilots
@@ -35,6 +35,9 @@ _WITNESS_SHARE, _WITNESSES = 32, (2, 16)
 
 _LOOSEST_STEP = 0.3
 """Of the tolerance, as in `solve`. Steps that were made finer come back to this where they can."""
+
+_DIED_OUT = 1e-6
+"""A field that falls below this share of its size in one cycle may be all rounding errors."""
 
 Run = Callable[..., list[Any]]
 """Does a kind of `Stage`, with these arguments, for all blocks."""
@@ -63,11 +66,29 @@ class Position:
 
 
 @dataclass(frozen=True)
+class Witnesses:
+    """Some members: their parameters, the states that they were given, and the true ones."""
+
+    values: Values
+    states: np.ndarray
+    truth: np.ndarray
+    floors: np.ndarray | float = 0.0
+
+    def error(self, job: Job) -> float:
+        """The relative one of those that have not failed."""
+        if not (good := np.isfinite(self.truth).all(axis=0)).any():
+            return math.nan
+        E, truth = (self.states - self.truth)[:, good], self.truth[:, good]
+        return job.dynamics.meter.relative(E, truth, self.floors)
+
+
+@dataclass(frozen=True)
 class Forecast:
     """The blocks have kept their coefficients. A `projector` turns them to these modes."""
 
     modes: np.ndarray
     error: float
+    witnesses: Witnesses | None
     projector: np.ndarray | None = None
     cause: str = ""
 
@@ -150,7 +171,14 @@ class Forecaster:
                 "tuning": vars(state.tuning),
                 "work": state.work,
             }
-        return Forecast(saved.modes, saved.with_estimate(done.errors[0]).records["measured_error"])
+        error, last = saved.with_estimate(done.errors[0]).records["measured_error"], advances[-1]
+        if not due or (snapshot := last.window.snapshot) is None:
+            return Forecast(saved.modes, error, None)
+        assert state.followed is not None and state.witnessed is not None
+        ensemble = job.problem if position.modes is None else self._restarted.system.problem
+        values = ensemble.drawn.values(pilots.witnesses.members)  # type: ignore[union-attr]
+        states = saved.modes @ (snapshot.kept @ state.followed[: last.window.model.rank])
+        return Forecast(saved.modes, error, Witnesses(values, states, state.witnessed.levels[0]))
 
     def _pilots(
         self, job: Job, target: Target, position: Position, known: Members, promoted: list[int]
@@ -185,39 +213,45 @@ class Forecaster:
         model, (points, size), known = self._model, job.problem.shape, position.known
         count = min(max(size // _WITNESS_SHARE, _WITNESSES[0]), _WITNESSES[1])
         random = np.random.default_rng([model.ensemble.seed, 7, due])
-        witnesses = known.at(random.choice(len(known.indices), count, replace=False))
+        some = known.at(random.choice(len(known.indices), count, replace=False))
         if job.strategy.tuned is not Tuned.DONE and due > position.step:
-            method = _method(job, witnesses.indices, job.schedule.label(due - position.step))
+            method = _method(job, some.indices, job.schedule.label(due - position.step))
             position.strategy = replace(job.strategy, method=method, tuned=Tuned.DONE)
         interval = Interval(job.timing, position.strategy.method, position.step, due)
-        error = self._witnessed(job, position, interval, witnesses)
         tol = None if points <= min(FEW_POINTS, size) else position.tol
+        exact = tol is None and not job.schedule.automatic
+        witnesses = None if exact else self._witnesses(job, position, interval, some)
+        error = _error_in_time(job, position, witnesses) if witnesses else 0.0
         causes, told = zip(*run(Stepping, interval, position.modes, tol), strict=True)
         cause = next((one[0] for one in causes if one), "")
         if tol is None:
-            return Forecast(np.eye(points), error, cause=cause)
+            return Forecast(np.eye(points), error, witnesses, cause=cause)
         modes, projector = common_modes(job, tol, told)
-        return Forecast(modes, error, projector, cause)
+        if witnesses is not None:
+            witnesses = replace(witnesses, states=modes @ (projector @ witnesses.states))
+            error = witnesses.error(job)
+        return Forecast(modes, error, witnesses, projector, cause)
 
-    def _witnessed(self, job: Job, position: Position, interval: Interval, some: Members) -> float:
-        """The error of the steps, from a few members that take finer ones too. Raises `Unfit`."""
-        if not job.schedule.automatic:
-            return 0.0
+    def _witnesses(self, job: Job, start: Position, interval: Interval, some: Members) -> Witnesses:
+        """They take the steps of the others, and finer ones too unless `dt` is given."""
         values, timing = self._model.values(some), interval.timing
-        X = self._model.states(some, position.modes, values)
-        finer = replace(interval, timing=replace(timing, tol=max(timing.tol / FINER, FINEST / 10)))
-        Y, truth = (one.reached(job, some.indices, values, X, []) for one in (interval, finer))
-        if not (good := np.isfinite(truth).all(axis=0)).any():
-            return math.nan
-        meter, strategy = job.dynamics.meter, position.strategy
-        floors = 1e-6 * meter.norms(X).max(axis=1)  # a field that dies out ends in rounding errors
-        error = meter.relative((Y - truth)[:, good], truth[:, good], floors)
-        if strategy.insist and error > position.tol:
-            raise Unfit("time", job.schedule.label(interval.last), error)
-        if error < position.tol / FINER:
-            looser = min(3 * strategy.time_tol, _LOOSEST_STEP * position.tol)
-            position.strategy = replace(strategy, time_tol=max(looser, strategy.time_tol))
-        return error
+        X = self._model.states(some, start.modes, values)
+        Y = truth = interval.reached(job, some.indices, values, X, [])
+        if job.schedule.automatic:
+            finer = replace(timing, tol=max(timing.tol / FINER, FINEST / 10))
+            truth = replace(interval, timing=finer).reached(job, some.indices, values, X, [])
+        return Witnesses(values, Y, truth, _DIED_OUT * job.dynamics.meter.norms(X).max(axis=1))
+
+
+def _error_in_time(job: Job, position: Position, witnesses: Witnesses) -> float:
+    """Raises `Unfit` if it is too large. If it is tiny, the next steps become longer."""
+    error, strategy = witnesses.error(job), position.strategy
+    if strategy.insist and error > position.tol:
+        raise Unfit("time", job.schedule.label(position.step), error)
+    if error < position.tol / FINER and job.schedule.automatic:
+        looser = min(3 * strategy.time_tol, _LOOSEST_STEP * position.tol)
+        position.strategy = replace(strategy, time_tol=looser)
+    return error
 
 
 def _method(job: Job, members: np.ndarray, until: float) -> Method:

@@ -107,7 +107,12 @@ def append(sink: Sink, schema: FilterSchema, records: dict[str, np.ndarray]) -> 
         for name in [name for name in records if schema.added.get(name)]:
             _write(sink, name, records.pop(name))
     else:
-        for name in schema.estimated:
-            blocks = sink.blocks.pop((sink.count, f"estimate of {name}"))
-            records[name] = np.concatenate([blocks[start] for start in sorted(blocks)])
+
+        def joined(name: str) -> np.ndarray:
+            blocks = sink.blocks.pop((sink.count, name))
+            return np.concatenate([blocks[start] for start in sorted(blocks)])
+
+        records |= {name: joined(f"estimate of {name}") for name in schema.estimated}
+        # Now and not at the end, so that the next cycle has the blocks' memory.
+        sink.write("coefficients", joined("coefficients"))
     sink.append([records])

@@ -75,8 +75,6 @@ class Update:
     ----------
     before, after
         The mean of the columns, and that of the new unknowns.
-    covariance
-        Of the new unknowns.
     chi_square
         Of the mean misfit, given its variance. It should be near the number of misfits.
     """
@@ -84,7 +82,6 @@ class Update:
     matrix: np.ndarray
     before: np.ndarray
     after: np.ndarray
-    covariance: np.ndarray
     chi_square: float
 
     @classmethod
@@ -110,9 +107,9 @@ class Update:
             matrix[:, known] -= matrix[:, e] @ explained @ white
         else:
             matrix[:, y] = -inflation * (cross / (variances + np.sqrt(variances))) @ V.T
-        after, spread = columns.mean[a] - gain @ misfit, matrix @ root(C)
+        after = columns.mean[a] - gain @ misfit
         chi_square = float(((V.T @ misfit) ** 2 / variances).sum())
-        return cls(matrix, columns.mean, after, spread @ spread.T, chi_square)
+        return cls(matrix, columns.mean, after, chi_square)
 
     def __call__(self, columns: np.ndarray) -> np.ndarray:
         return self.after[:, None] + self.matrix @ (columns - self.before[:, None])
