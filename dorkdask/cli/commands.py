@@ -3,7 +3,7 @@
 import importlib.util
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,10 +21,10 @@ from .cluster import connected
 from .datafile import open_variables
 from .forecast import forecast
 from .model import blamed
-from .options import Count, Duration, OrWord, Real
+from .options import LENGTH, MOMENT, Count, Duration, OrWord, Real
 from .plan import Plan, plan_for, settings_for
 from .reporting import reported
-from .runfile import SPLITS, ModelReference
+from .runfile import ON_FAILURE, SPLITS
 from .summary import summary
 
 _POSITIVE = Real(positive=True)
@@ -60,18 +60,15 @@ _WHAT_TO_COMPUTE = (
         metavar="TABLE.csv",
         help="Parameter values, one row for each member.",
     ),
-    click.option(
-        "--end", type=Real(positive=False), metavar="T", help="Model time at which to end."
-    ),
-    click.option("--save-every", type=_POSITIVE, metavar="T", help="Model time between snapshots."),
+    click.option("--restart", metavar="STORE", help="Go on from the last snapshot of this run."),
+    click.option("--end", type=MOMENT, metavar="T", help="Model time at which to end."),
+    click.option("--save-every", type=LENGTH, metavar="T", help="Model time between snapshots."),
     click.option(
         "--tol", type=_POSITIVE, metavar="E", help="Relative error to allow.  [default: 1e-4]"
     ),
     _rank,
-    click.option(
-        "--dt", type=OrWord(_POSITIVE, "auto"), metavar="DT|auto", help="A fixed time step."
-    ),
-    click.option("--max-dt", type=_POSITIVE, metavar="DT", help="The longest automatic step."),
+    click.option("--dt", type=OrWord(LENGTH, "auto"), metavar="DT|auto", help="A fixed time step."),
+    click.option("--max-dt", type=LENGTH, metavar="DT", help="The longest automatic step."),
     click.option(
         "--pilots",
         type=OrWord(Count(least=2), "auto", "all"),
@@ -80,6 +77,11 @@ _WHAT_TO_COMPUTE = (
     ),
     click.option(
         "--witnesses", type=Count(least=0), metavar="N", help="Members that measure the error."
+    ),
+    click.option(
+        "--on-failure",
+        type=click.Choice(ON_FAILURE),
+        help="Whether a member that blows up ends the run, or is left out.  [default: raise]",
     ),
     click.option(
         "--full-order", is_flag=True, help="Compute every member in full, as a reference."
@@ -102,8 +104,9 @@ def _planned(target: str, full_order: bool, flags: dict[str, Any]) -> Iterator[P
     if flags["max_dt"] and flags["dt"] not in (None, "auto"):
         raise click.UsageError("--max-dt limits the automatic step, and --dt replaces it; give one")
     settings = settings_for(target, flags)
-    model = settings.problem
-    with blamed(model, settings.arguments) if isinstance(model, ModelReference) else nullcontext():
+    with ExitStack() as stack:
+        for reference in settings.references:
+            stack.enter_context(blamed(reference, settings.arguments))
         plan = plan_for(settings, full_order=full_order)
         if full_order and plan.dt is not None and (flags["rank"] or flags["tol"]):
             logger.warning("--rank and --tol have no effect with --full-order and a fixed step")

@@ -7,7 +7,7 @@ import tempfile
 import threading
 import time
 from _thread import interrupt_main
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -21,11 +21,14 @@ from dask.utils import format_bytes, format_time
 import dorkdask as dk
 
 from ..algebra import EVERY
+from ..analysis.matrices.outputs import OUTPUT_TIME, output_names
 from ..integrators import Schedule
+from ..run.plan.forcings import surveyed
 from ..run.plan.job import LEAST_STEPS
+from ..run.plan.loops import step_of_loop
 from ..tall import compute
 from .plan import Plan
-from .summary import how_and_how_well, route_of, tabulated
+from .summary import how_and_how_well, outcomes, route_of, tabulated
 
 # With fewer members, `solve` would choose another method than for the whole ensemble.
 _MEMBERS = 2048
@@ -48,6 +51,8 @@ class Trial:
         Of processor time, and by the clock.
     disk, disk_each
         The bytes of its store if that had all snapshots, and what each further member would add.
+    outputs_each
+        The part of `disk_each` that is outputs.
     held
         The bytes of memory that each member keeps for the length of the run.
     """
@@ -58,6 +63,7 @@ class Trial:
     elapsed: float
     disk: float
     disk_each: float
+    outputs_each: float
     held: int
     lines: list[tuple[str, str]]
 
@@ -67,7 +73,8 @@ def forecast(plan: Plan, target: str, deadline: float) -> str:
     (start, end), size = plan.problem.t_span, plan.problem.shape[1]
     # The trials have no workers.
     plan = replace(plan, how={key: value for key, value in plan.how.items() if key != "split"})
-    schedule = Schedule.of((start, end), plan.dt, plan.save_every)
+    schedule, clock = _schedule(plan), plan.problem.clock
+    surveyed(plan.problem, not plan.full_order)  # a trial may end before a gap in a forcing
     few = size
     if isinstance(plan.problem, dk.Ensemble):
         pilots = plan.how.get("pilots")
@@ -78,18 +85,43 @@ def forecast(plan: Plan, target: str, deadline: float) -> str:
     disk = last.disk + last.disk_each * (size - last.members)
     memory = _peak_memory() + last.held * (size - last.members)
     tried = f"{last.members:,} of {size:,} members, " * isinstance(plan.problem, dk.Ensemble)
-    tried += f"t from {start:g} to {last.end:g}"
+    tried += f"t from {clock.shown(start)} to {clock.shown(last.end)}"
     if last.end < end:
-        tried += f" of {end:g}; all below may be far off, so give a longer --walltime if you can"
-    count = schedule.snapshots_after(-1)
+        tried += f" of {clock.shown(end)}; all below may be far off, so give a longer "
+        tried += "--walltime if you can"
+    kept = f"{schedule.snapshots_after(-1):,} snapshots"
+    if last.outputs_each:
+        kept += f" and {format_bytes(int(last.outputs_each * size))} of outputs"
     lines = [
         ("Trial", tried),
         *last.lines,
         ("Expected time", _time(first, last, size, (end - start) / (last.end - start))),
         ("Expected memory", f"about {format_bytes(int(memory))}, in one process"),
-        ("Expected disk", f"about {format_bytes(int(disk))}, for {count:,} snapshots"),
+        ("Expected disk", f"about {format_bytes(int(disk))}, for {kept}"),
     ]
     return tabulated(f"{target}: the trial finished", lines)
+
+
+def _schedule(plan: Plan) -> Schedule:
+    """That of the whole run, which refuses what a shorter trial would not meet."""
+    dt, how = plan.dt, plan.how
+    if own := getattr(plan.problem, "loop_dt", None):
+        dt = step_of_loop(own, how.get("integrator"), dt, how.get("max_dt"), plan.save_every)
+    save_at = None if plan.save_at is None else plan.save_at.tolist()
+    return Schedule.of(plan.problem.t_span, dt, plan.save_every, save_at)
+
+
+def _shortened(plan: Plan, schedule: Schedule, members: int, end: float) -> Plan:
+    start, whole_end = plan.problem.t_span
+    problem, how = replace(_thinned(plan.problem, members), t_span=(start, end)), plan.how
+    if schedule.automatic and end < whole_end:
+        how = {"max_dt": (whole_end - start) / LEAST_STEPS} | how  # not a share of the short span
+    # The end is added so that a series has a time, however early the trial ends.
+    save_at, output_times = (
+        times if times is None or end == whole_end else np.append(times[times < end], end)
+        for times in (plan.save_at, plan.output_times)
+    )
+    return replace(plan, problem=problem, how=how, save_at=save_at, output_times=output_times)
 
 
 def _time(first: Trial, last: Trial, size: int, longer: float) -> str:
@@ -146,18 +178,16 @@ def _tried(plan: Plan, schedule: Schedule, members: int, end: float, limit: floa
     """None if it takes longer than the `limit`, in seconds."""
     if limit <= 0:
         return None
-    start, whole_end = plan.problem.t_span
-    problem, how = replace(_thinned(plan.problem, members), t_span=(start, end)), plan.how
-    if schedule.automatic and end < whole_end:
-        how = {"max_dt": (whole_end - start) / LEAST_STEPS} | how  # not a share of the short span
+    shorter = _shortened(plan, schedule, members, end)
+    problem, snapshots = shorter.problem, schedule.snapshots_after(-1)
     some = f"{members:,} members, " * isinstance(problem, dk.Ensemble)
-    click.echo(f"trying {some}t from {start:g} to {end:g}", err=True)
+    span = " to ".join(map(problem.clock.shown, problem.t_span))
+    click.echo(f"trying {some}t from {span}", err=True)
     with tempfile.TemporaryDirectory(prefix="dorkdask-check-") as folder:
         store, began, clock = Path(folder, "trial.zarr"), time.process_time(), time.monotonic()
         walltime = limit if limit < math.inf else None
         try:
             with _cut_off(walltime):
-                shorter = replace(plan, problem=problem, how=how)
                 ds = shorter.run(store=store, walltime=walltime, progress=True)
         except dk.Stopped:
             if time.monotonic() - clock >= limit:
@@ -167,9 +197,11 @@ def _tried(plan: Plan, schedule: Schedule, members: int, end: float, limit: floa
         times = max(time.process_time() - began, 1e-3), max(time.monotonic() - clock, 1e-3)
         rank, route = ds.sizes.get("mode", 0), route_of(ds)[0]
         numbers = _COPIES * rank if route == "factors" else 0  # other members go in blocks
-        disk = _disk(ds, store, schedule.snapshots_after(-1))
+        disk, each = _disk(ds, store, snapshots)
+        own = _outputs(ds, snapshots if plan.output_times is None else len(plan.output_times))
         held = numbers * problem.dtype.itemsize
-        return Trial(members, end, *times, *disk, held, how_and_how_well(ds))
+        lines = [*how_and_how_well(ds), *outcomes(ds)]
+        return Trial(members, end, *times, disk + own * members, each + own, own, held, lines)
 
 
 @contextmanager
@@ -188,17 +220,28 @@ def _cut_off(seconds: float | None) -> Iterator[None]:
 
 
 def _disk(ds: xr.Dataset, store: Path, snapshots: int) -> tuple[float, float]:
-    """The bytes of a store like this with so many snapshots, and those of one member in it."""
+    """The bytes of a store like this with so many snapshots, and of one member, less outputs."""
     whole, of_members = float(_bytes(store)), 0.0
     for name, variable in ds.variables.items():
         chunks = float(_bytes(store / str(name) / "c"))
-        if "time" in variable.dims and variable.ndim > 1:
+        if name in output_names(ds):
+            whole, chunks = whole - chunks, 0
+        elif "time" in variable.dims and variable.ndim > 1:
             whole += chunks * (snapshots / ds.sizes["time"] - 1)
             if name == "coefficients":  # a checkpoint holds them once more
                 of_members += chunks / ds.sizes["time"]
             chunks *= snapshots / ds.sizes["time"]
         of_members += chunks * ("member" in variable.dims)
     return whole, of_members / ds.sizes.get("member", 1)
+
+
+def _outputs(ds: xr.Dataset, times: int) -> float:
+    """The bytes of one member's outputs, if a series has so many `times`."""
+    sizes: dict[Hashable, int] = {"member": 1, OUTPUT_TIME: times}
+    return sum(
+        ds[name].dtype.itemsize * math.prod(sizes.get(dim, n) for dim, n in ds[name].sizes.items())
+        for name in output_names(ds)
+    )
 
 
 def _thinned(problem: dk.Problem | dk.Ensemble, members: int) -> dk.Problem | dk.Ensemble:

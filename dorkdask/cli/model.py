@@ -3,13 +3,14 @@
 import sys
 import traceback
 import types
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import cloudpickle
 
 from ..errors import DorkError, DorkValueError
+from ..model import Crossing, Ensemble, Integral, Peak, Problem
 from .arguments import mention
 from .runfile import ModelReference
 from .spelling import unknown
@@ -17,14 +18,35 @@ from .spelling import unknown
 # Not the file's own name, which could hide a module such as random.
 _MODULE_NAME = "__dorkdask_model__"
 
+# What a run file may name, besides a function.
+_NAMED = (Problem, Ensemble, Peak, Integral, Crossing, dict)
+
 
 class ModelError(DorkError):
     """The user's own code raised an exception."""
 
 
 @contextmanager
-def loaded(reference: ModelReference) -> Iterator[object]:
-    """Run the model's file and give the object that it names.
+def definitions() -> Iterator[Callable[[ModelReference], object]]:
+    """Give a function that finds what a reference names. It runs each file once."""
+    modules: dict[Path, types.ModuleType] = {}
+
+    def find(reference: ModelReference) -> object:
+        if (path := reference.path.resolve()) not in modules:
+            modules[path] = stack.enter_context(_loaded(reference, len(modules)))
+        if reference.name not in vars(module := modules[path]):
+            raise DorkValueError(
+                f"{reference.path}: {unknown('name', reference.name, _definitions(module))}"
+            )
+        return vars(module)[reference.name]
+
+    with ExitStack() as stack:
+        yield find
+
+
+@contextmanager
+def _loaded(reference: ModelReference, number: int) -> Iterator[types.ModuleType]:
+    """Run a user's file, before which so many others were.
 
     Inside the block the file can import its neighbours. Afterwards none of them can be imported,
     so plain pickle refuses their functions, and Dask sends the code itself with cloudpickle.
@@ -37,22 +59,18 @@ def loaded(reference: ModelReference) -> Iterator[object]:
             f"cannot read the model {reference.path}: {error.strerror}; "
             "a path in a run file starts from the run file's folder"
         ) from error
-    module = types.ModuleType(_MODULE_NAME)
+    module = types.ModuleType(own := _MODULE_NAME + str(number or ""))
     module.__file__ = str(path)
     already_imported = set(sys.modules)
-    sys.modules[_MODULE_NAME] = module
+    sys.modules[own] = module
     sys.path.insert(0, str(path.parent))
     try:
         exec(compile(source, path, "exec"), vars(module))
-        if reference.name not in vars(module):
-            raise DorkValueError(
-                f"{reference.path}: {unknown('name', reference.name, _definitions(module))}"
-            )
-        yield vars(module)[reference.name]
+        yield module
     finally:
         sys.path.remove(str(path.parent))
         for name in sys.modules.keys() - already_imported:
-            if name == _MODULE_NAME or _is_neighbour(name, path.parent):
+            if name == own or _is_neighbour(name, path.parent):
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 del sys.modules[name]
 
@@ -61,7 +79,7 @@ def _definitions(module: types.ModuleType) -> list[str]:
     return [
         name
         for name, value in vars(module).items()
-        if not name.startswith("_") and (callable(value) or hasattr(value, "t_span"))
+        if not name.startswith("_") and (callable(value) or isinstance(value, _NAMED))
     ]
 
 

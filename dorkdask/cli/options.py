@@ -2,9 +2,12 @@
 
 import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import click
+
+from .times import date_in, length_in
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
@@ -27,6 +30,27 @@ class Real(click.ParamType):
         if self.positive and number <= 0:
             self.fail(f"{value} is not positive; give a number above 0")
         return number
+
+
+class ModelTime(click.ParamType):
+    """A number, or for a model with dates what `worded` reads, as in the `example`."""
+
+    name = "time"
+
+    def __init__(self, number: Real, worded: Callable[[object], object], example: str) -> None:
+        self.number, self.worded, self.example = number, worded, example
+
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> object:
+        try:
+            return self.worded(value) or self.number.convert(value, param, ctx)
+        except click.BadParameter as error:
+            self.fail(f"{error.message}, or for a model with dates one such as {self.example}")
+
+
+MOMENT = ModelTime(Real(positive=False), date_in, "2030-01-31T12:00")
+LENGTH = ModelTime(Real(positive=True), length_in, "30min, 6h or 7d")
 
 
 class Count(click.ParamType):

@@ -1,10 +1,11 @@
 """From a run's settings to the arguments of ``solve`` and ``monte_carlo``."""
 
 import dataclasses
+import datetime
 import inspect
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,17 @@ import xarray as xr
 
 import dorkdask as dk
 
+from ..analysis.decompose.datafile import open_result
 from ..config import logger
 from ..errors import DorkTypeError, DorkValueError
 from ..model.habits import is_rhs
+from . import times
 from .arguments import check_argument
 from .cases import CASES, Case
+from .datafile import open_forcing
 from .methods import integrator_from, rank_rule_from
-from .model import loaded
+from .model import definitions
+from .outputs import outputs_from
 from .runfile import ModelReference, Settings, read_run_file
 from .spelling import unknown
 from .table import read_table
@@ -47,6 +52,8 @@ def settings_for(target: str, flags: dict[str, Any]) -> Settings:
         given["rank"] = settings.rank | {"tol": given.pop("tol")}
     elif "tol" in given:
         given["rank"] = None
+    if "save_every" in given:
+        given["save_at"] = None
     if "max_dt" in given:
         given["dt"] = "auto"
     elif given.get("dt", "auto") != "auto":
@@ -56,35 +63,45 @@ def settings_for(target: str, flags: dict[str, Any]) -> Settings:
 
 @dataclass(frozen=True)
 class Plan:
-    """What to compute. ``how`` holds the other keywords of ``solve``, or of ``monte_carlo``."""
+    """What to compute. ``how`` holds the other keywords of ``solve``, or of ``monte_carlo``.
+
+    All times are values of the model's `t`.
+    """
 
     problem: dk.Problem | dk.Ensemble
     full_order: bool
     dt: float | None
     save_every: float | None
     how: dict[str, Any]
+    save_at: np.ndarray | None = None
+    output_times: np.ndarray | None = None
 
     def run(self, **where: Any) -> xr.Dataset:
         function = dk.monte_carlo if self.full_order else dk.solve
-        return function(self.problem, dt=self.dt, save_every=self.save_every, **self.how, **where)
+        clock, every = self.problem.clock, self.save_every
+        listed = {"save_at": self.save_at, "output_times": self.output_times}
+        when: dict[str, Any] = {k: clock.coordinate(t) for k, t in listed.items() if t is not None}
+        when["save_every"] = datetime.timedelta(seconds=every) if every and clock.dated else every
+        return function(self.problem, dt=self.dt, **when, **self.how, **where)
 
 
 def plan_for(settings: Settings, *, full_order: bool) -> Plan:
     """Build the problem and its methods. This runs the user's model file, if there is one."""
     integrator = None if settings.integrator is None else integrator_from(settings.integrator)
     rank = rank_rule_from(settings.rank) if isinstance(settings.rank, dict) else settings.rank
-    dt = None if settings.dt == "auto" else settings.dt
-    save_every, tol = settings.save_every, settings.tol
-    if isinstance(settings.problem, ModelReference):
-        with loaded(settings.problem) as model:
-            problem = _problem(model, settings)
-    else:
-        if settings.problem not in CASES:
-            raise DorkValueError(
-                f'{unknown("case", settings.problem, CASES)}, or your own "model.py:name"'
-            )
-        case = CASES[settings.problem]
-        problem = _problem(case.build, settings)
+    model, case, tol = settings.problem, None, settings.tol
+    if isinstance(model, str) and (case := CASES.get(model)) is None:
+        raise DorkValueError(f'{unknown("case", model, CASES)}, or your own "model.py:name"')
+    with definitions() as find:
+        build = find(model) if isinstance(model, ModelReference) else CASES[model].build
+        problem = _problem(build, settings)
+        outputs = outputs_from(settings.outputs, problem, find) if settings.outputs else None
+    clock = problem.clock
+    dt = times.length(clock, "dt", None if isinstance(settings.dt, str) else settings.dt)
+    save_every = times.length(clock, "save_every", settings.save_every)
+    save_at = times.moments(clock, "save_at", settings.save_at)
+    output_times = times.moments(clock, "output_times", settings.output_times)
+    if case is not None:
         if settings.dt == "auto" or settings.max_dt is not None:
             save_every = save_every or case.save_every
         else:
@@ -93,14 +110,19 @@ def plan_for(settings: Settings, *, full_order: bool) -> Plan:
             save_every = save_every or _whole_steps(case, dt)
         if rank is None and tol is None:
             rank, tol = case.rank and min(case.rank, *problem.shape), case.tol
-    how = {"integrator": integrator, "max_dt": settings.max_dt, "witnesses": settings.witnesses}
+    how = {"integrator": integrator, "witnesses": settings.witnesses, "outputs": outputs}
+    how |= {
+        "max_dt": times.length(clock, "max_dt", settings.max_dt),
+        "on_failure": settings.on_failure,
+    }
     if not full_order:
         how |= {"rank": rank, "tol": tol, "nonlinear": settings.nonlinear}
         how |= {"pilots": settings.pilots, "split": settings.split}
     elif dt is None:
         how["tol"] = getattr(rank, "tol", tol)
     given = {key: value for key, value in how.items() if value is not None}
-    return Plan(problem, full_order, dt, save_every, given)
+    save_every = save_every if save_at is None else None
+    return Plan(problem, full_order, dt, save_every, given, save_at, output_times)
 
 
 def _whole_steps(case: Case, dt: float) -> float:
@@ -116,6 +138,7 @@ def _problem(model: Any, settings: Settings) -> Any:
         if (value := getattr(settings, key)) is not None
     }
     unused = dict(sizes)
+    forcings = {name: open_forcing(name, one) for name, one in settings.forcings.items()}
     if is_rhs(model) and not {*inspect.signature(model).parameters} & {*settings.arguments}:
         raise DorkTypeError(
             f"{settings.problem} is a right-hand side, and not a model; in that file write "
@@ -123,10 +146,11 @@ def _problem(model: Any, settings: Settings) -> Any:
             "name model in the run file"
         )
     if callable(model):
-        problem = _call(model, unused, settings)
-    elif settings.arguments:
+        problem = _call(model, unused, settings, forcings)
+    elif settings.arguments or forcings:
+        table = "arguments" if settings.arguments else "forcings"
         raise DorkValueError(
-            f"[arguments] go to a function, and {settings.problem} is none; remove the table, "
+            f"[{table}] go to a function, and {settings.problem} is none; remove the table, "
             "or name a function that returns the problem"
         )
     else:
@@ -147,7 +171,7 @@ def _problem(model: Any, settings: Settings) -> Any:
             rows = len(next(iter(columns.values())))
             if settings.members is None and _takes_members(model):
                 # The names of the parameters came from a first call, with the default size.
-                problem = _call(model, sizes | {"members": rows}, settings)
+                problem = _call(model, sizes | {"members": rows}, settings, forcings)
             changes |= _tabulated(problem, settings.parameters, columns, settings.members)
     elif settings.parameters is not None:
         raise DorkValueError(f"{settings.problem} is not an ensemble; remove the parameter table")
@@ -155,35 +179,63 @@ def _problem(model: Any, settings: Settings) -> Any:
         raise DorkValueError(
             f"{settings.problem} has no setting {key!r}; remove --{key}, or {key} in the run file"
         )
+    clock, (start, end) = problem.clock, problem.t_span
     if settings.end is not None:
-        start = problem.t_span[0]
-        if settings.end <= start:
+        if (end := clock.number("end", settings.end)) <= start:
             raise DorkValueError(
-                f"end = {settings.end:g} is not after the start; use end > {start:g}"
+                f"end = {clock.shown(end)} is not after the start; use end > {clock.shown(start)}"
             )
-        changes["t_span"] = (start, settings.end)
+        changes["t_span"] = (start, end)
     problem = dataclasses.replace(problem, **changes) if changes else problem
+    if settings.restart is not None:
+        problem = _restarted(problem, settings.restart)
     # A resumed run compares these, because an argument may act where no trial of the model looks.
     arguments = json.dumps(settings.arguments, sort_keys=True, default=str)
     return problem.built_with(arguments)
 
 
-def _call(function: Callable[..., Any], sizes: dict[str, int], settings: Settings) -> Any:
+def _restarted(problem: dk.Problem | dk.Ensemble, store: str) -> dk.Ensemble:
+    """From the last snapshot of a store to the end of `problem`."""
+    if not isinstance(problem, dk.Ensemble):
+        raise DorkValueError(
+            "only an ensemble has a restart; to go further, use --end and --resume"
+        )
+    state, clock, end = open_result(store), problem.clock, problem.t_span[1]
+    try:
+        if state.sizes.get("time"):
+            last = clock.number("its time", state["time"].values[-1])
+            if last >= end:
+                raise DorkValueError(f"it already reaches {clock.shown(last)}; give a later --end")
+        return problem.restart(state, clock.coordinate(end)[()])
+    except (DorkValueError, DorkTypeError) as error:
+        raise DorkValueError(f"cannot restart from {store}: {error}") from error
+
+
+def _call(
+    function: Callable[..., Any],
+    sizes: dict[str, int],
+    settings: Settings,
+    forcings: Mapping[str, object],
+) -> Any:
     """Call a problem's function, taking from ``sizes`` those that it has an argument for."""
     parameters = inspect.signature(function).parameters.values()
     named = {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
-    arguments = dict(settings.arguments)
+    arguments = {**settings.arguments, **forcings}
+    if both := settings.arguments.keys() & forcings.keys():
+        raise DorkValueError(f"{min(both)!r} is in [arguments] and in [forcings]; keep one")
     for key in arguments:
         if key not in named and not takes_any:
             raise DorkValueError(f"{settings.problem}: {unknown('argument', key, named)}")
-        if key in named:
+        if key in named and key not in forcings:
             check_argument(named[key], arguments[key])
     # Only by name: a function with **keywords could swallow a size and ignore it.
     arguments |= {key: sizes.pop(key) for key in list(sizes) if key in named}
     for key, parameter in named.items():
         if key not in arguments and parameter.default is parameter.empty:
-            place = "" if key in ("points", "members", "seed") else " below [arguments]"
+            place = (
+                "" if key in ("points", "members", "seed") else " below [arguments] or [forcings]"
+            )
             raise DorkValueError(
                 f"{settings.problem} needs the argument {key!r}; set it in the run file{place}"
             )

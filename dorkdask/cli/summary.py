@@ -1,4 +1,4 @@
-"""A store in a few lines. It reads the small variables only, so its size does not matter."""
+"""A store in a few lines. It reads no snapshot and no series, so its size hardly matters."""
 
 import json
 import math
@@ -9,9 +9,12 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes, format_time
 
+from ..analysis.matrices.failures import FAILED_AT
 from ..analysis.matrices.fields import is_named, split
 from ..analysis.matrices.labels import number
+from ..analysis.matrices.outputs import ERRORS, KIND, OUTPUT, OUTPUT_TIME, output_names
 from ..analysis.matrices.weighting import WEIGHTS
+from ..model.clock import Clock
 from ..run.resume import in_words
 from ..store.root import large_variables, settings_of
 
@@ -24,6 +27,7 @@ _STATUSES = {
     "running": "running, or killed; if killed, --resume continues it",
     "stopped": "stopped; --resume continues it",
 }
+STOPS = "dorkdask_stops"
 _SCHEME = "the time scheme is "
 # For each route, a phrase of the note that tells of it, and what to say if there is no such note.
 _ROUTES = {
@@ -47,7 +51,7 @@ def summary(ds: xr.Dataset, store: str, seconds: float | None = None, stored: in
     kind, status = settings["kind"], ds.attrs["dorkdask_status"]
     if kind in _KINDS:
         status = _STATUSES.get(status, status)
-    lines = [*_contents(ds, settings, stored), *how_and_how_well(ds)]
+    lines = [*_contents(ds, settings, stored), *how_and_how_well(ds), *outcomes(ds)]
     if seconds is not None:
         lines.append(("Took", format_time(seconds)))
     else:
@@ -69,6 +73,39 @@ def how_and_how_well(ds: xr.Dataset) -> list[tuple[str, str]]:
     """The lines on the method, the rank and the error."""
     settings = settings_of(ds.attrs)
     return [*_method(ds, settings), *_accuracy(ds, settings)]
+
+
+def outcomes(ds: xr.Dataset) -> Lines:
+    """The lines on the outputs, and on the members that stopped or failed."""
+    clock, size = Clock.of_settings(settings_of(ds.attrs)), ds.sizes.get("member", 1)
+    stops = []
+
+    def some(times: np.ndarray) -> str:
+        """Of the members, of which those that have no such time are NaN."""
+        known = times[np.isfinite(times)]
+        ends = dict.fromkeys(map(clock.shown, (known.min(), known.max()) if known.size else ()))
+        when = (", between " if len(ends) == 2 else ", at " * len(ends)) + " and ".join(ends)
+        return f"{known.size:,} of {size:,} members{when}"
+
+    for name in output_names(ds):
+        one, kind = ds[name], ds[name].attrs[KIND]
+        shape = [str(n) for dim, n in one.sizes.items() if dim not in ("member", OUTPUT_TIME)]
+        text = f"{name}[{', '.join(shape)}]: {kind}" if shape else f"{name}: {kind}"
+        if OUTPUT_TIME in one.dims:
+            text += f" at {one.sizes[OUTPUT_TIME]:,} times"
+        if kind == "crossing" and "member" in one.dims:
+            first = np.fmin.reduce(_small(one.transpose("member", ...)).reshape(size, -1), axis=1)
+            text += f", reached by {some(first)}"
+            stops += [first] * bool(one.attrs.get(STOPS))
+        errors = _small(ds[ERRORS].sel({OUTPUT: name})) if ERRORS in ds else np.zeros(0)
+        if np.isfinite(errors).any():
+            text += f"; measured error at most {np.nanmax(errors):.2g}"
+        yield "Output", text
+    if stops:
+        yield "Stopped", some(np.fmin.reduce(stops))
+    if FAILED_AT in ds:
+        times = np.atleast_1d(_small(ds[FAILED_AT]))
+        yield "Failed", some(times) + "; statistics leave them out" * bool(np.isfinite(times).any())
 
 
 def route_of(ds: xr.Dataset) -> tuple[str, str]:
@@ -126,7 +163,7 @@ def _snapshots(labels: xr.DataArray, settings: Settings) -> str:
         text = f"{len(values):,}, from {first} to {last}" if len(values) > 1 else f"1, at {first}"
     if "t_span" not in settings:
         return f"{text}, along {labels.name}"
-    end = _label(float(settings["t_span"][1]))
+    end = _label(Clock.of_settings(settings).coordinate(settings["t_span"][1])[()])
     return text if len(values) and last == end else f"{text}; the run ends at {end}"
 
 
@@ -150,7 +187,8 @@ def _method(ds: xr.Dataset, settings: Settings) -> Lines:
         chosen = [note.removeprefix(_SCHEME) for note in _notes(ds) if note.startswith(_SCHEME)]
         for scheme in chosen or [settings["integrator"]]:
             yield "Integrator", scheme
-        yield "Time step", "automatic" if settings.get("dt") is None else _label(settings["dt"])
+        dt, unit = settings.get("dt"), " s" * ("origin" in settings)
+        yield "Time step", "automatic" if dt is None else _label(dt) + unit
     if settings.get("nonlinear", "auto") != "auto":
         yield "Nonlinear term", settings["nonlinear"]
 

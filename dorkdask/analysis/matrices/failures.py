@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,9 @@ from .layout import MODE, Layout, along_name, widen
 
 FAILED_AT = "failed_at"
 SURVIVORS = "ds.isel(member=ds.failed_at.isnull().values)"
+
+_counts: ContextVar[list[tuple[int, int]] | None] = ContextVar("counts", default=None)
+"""Within `warning_once`: how many members each statistic has left out, and of how many."""
 
 
 def failed(layout: Layout) -> xr.Variable | None:
@@ -94,10 +98,7 @@ def _at_the_end(layout: Layout, holds: xr.Variable) -> xr.Variable:
 def warn_of_failures(layout: Layout) -> None:
     """Say how many members a statistic leaves out."""
     if count := left_out(layout):
-        warn(
-            f"{count:,} of {layout.count:,} members failed, and are left out where they have no "
-            f"value; see ds.failed_at. To use the same members throughout, select {SURVIVORS}"
-        )
+        _report(count, layout.count)
     elif layout.modes is None and (flags := failed(layout)) is not None:
         zero = _at_the_end(layout, layout.values == 0)
         if (zero & layout.computed(flags)).any() and not zero.all():
@@ -107,11 +108,28 @@ def warn_of_failures(layout: Layout) -> None:
             )
 
 
+def _report(count: int, total: int) -> None:
+    if (counts := _counts.get()) is not None:
+        counts.append((count, total))
+        return
+    warn(
+        f"{count:,} of {total:,} members failed, and are left out where they have no value; see "
+        f"ds.failed_at. To use the same members throughout, select {SURVIVORS}"
+    )
+
+
 @contextmanager
 def warning_once() -> Iterator[None]:
-    """Give each warning once, though several fields or panels have the same."""
+    """Give each warning once, though several fields or panels have it, with the largest count."""
     messages: list[str] = []
-    with collecting(messages):
-        yield
+    counts: list[tuple[int, int]] = []
+    token = _counts.set(counts)
+    try:
+        with collecting(messages):
+            yield
+    finally:
+        _counts.reset(token)
+    if counts:
+        _report(*max(counts))
     for message in messages:
         warn(message)

@@ -93,7 +93,9 @@ def typical_error(ds: xr.Dataset, name: Hashable, values: xr.Variable) -> xr.Var
         return None
     relative = ds[ERRORS].sel({OUTPUT: name}).variable.fillna(0).max()
     first = {ds.attrs.get("dorkdask_columns", "member"): slice(_SAMPLE)}
-    sizes = abs(values.isel(first, missing_dims="ignore")).astype(float)
+    is_time = values.attrs.get(KIND) == "crossing"
+    start = settings_of(ds.attrs).get("t_span", [0])[0] if is_time else 0
+    sizes = abs(values.isel(first, missing_dims="ignore") - start).astype(float)
     level = relative * ((sizes**2).sum() / sizes.count().clip(min=1)) ** 0.5
     return xr.Variable((), level.data, {"long_name": f"typical error of {name}"})
 

@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkValueError, DorkWarning, warn
+from ...model.clock import Clock
 from ...store.guard import LowRankDataset
 from ...store.guard.marks import (
     NOTE,
@@ -118,8 +119,10 @@ def _is_whole(ds: xr.Dataset) -> bool:
     if along not in ds.dims:
         return True
     # The label of a coarse snapshot is the mean of several.
-    start = settings.get("t_span", [None])[0]
-    return along in ds.indexes and start in ds.indexes[along][:1].tolist()
+    if "t_span" not in settings or along not in ds.indexes:
+        return False
+    start = Clock.of_settings(settings).coordinate(settings["t_span"][:1])
+    return ds.indexes[along][:1].tolist() == xr.IndexVariable(along, start).to_index().tolist()
 
 
 def screened(ds: xr.Dataset, name: str, factor: xr.Variable) -> xr.Variable:
