@@ -26,9 +26,6 @@ _AT_ONCE = 2**20
 _AGREEMENT = 1e-6
 """Of the largest entry. A graph and its function round differently, perhaps in single precision."""
 
-Reader = Callable[[np.ndarray], np.ndarray]
-"""From states or coefficients, with a column for each member, to the rows of all outputs."""
-
 
 class Readings:
     """Some functions ``f(t, u, p)`` of one member, whose entries are laid end to end as rows.
@@ -39,7 +36,7 @@ class Readings:
     ----------
     shapes, rows
         Of each output, for one member.
-    complex
+    complex, boolean
         The names of those that are.
     """
 
@@ -54,6 +51,7 @@ class Readings:
         first = {name: self._value(name, start, X[:, 0], p) for name in self._functions}
         self.shapes = {name: value.shape for name, value in first.items()}
         self.complex = {name for name, value in first.items() if value.dtype.kind == "c"}
+        self.boolean = {name for name, value in first.items() if value.dtype.kind == "b"}
         self.dtype = np.dtype(complex if self.complex else float)
         ends = np.cumsum([0, *map(math.prod, self.shapes.values())]).tolist()
         self.rows = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.shapes)}
@@ -63,7 +61,7 @@ class Readings:
             self.check(t, values, X)
 
     def __getstate__(self) -> dict[str, object]:
-        return {k: v for k, v in vars(self).items() if k not in ("_program", "_kernels")}
+        return {k: v for k, v in vars(self).items() if k != "program"}
 
     def _unpacked(self, u: Operand) -> Operand:
         """A model that is written for all members has flat states."""
@@ -94,13 +92,14 @@ class Readings:
                 f"at t = {t:g}; it must have one shape for all members and times"
             )
 
-    def called(self, t: float, values: Values, X: np.ndarray) -> np.ndarray:
+    def called(self, t: float | np.ndarray, values: Values, X: np.ndarray) -> np.ndarray:
         """The rows, from the functions themselves. A state that is not finite gives NaN."""
         seen, Y = self.ensemble.drawn.seen(values), np.full((self.size, X.shape[1]), np.nan)
         Y = Y.astype(self.dtype)
         for j in np.flatnonzero(np.isfinite(X).all(axis=0)).tolist():
+            when, p = float(np.broadcast_to(t, X.shape[1])[j]), Given.of(seen, j)
             for name, rows in self.rows.items():
-                Y[rows, j] = self._value(name, t, X[:, j], Given.of(seen, j)).ravel()
+                Y[rows, j] = self._value(name, when, X[:, j], p).ravel()
         return Y
 
     def _traced(self, function: Function, t: Operand) -> Node:
@@ -113,7 +112,8 @@ class Readings:
         return joined([part.node for part in parts], self.dtype)
 
     @cached_property
-    def _program(self) -> Program | None:
+    def program(self) -> Program | None:
+        """Of all rows, if they are traced."""
         ensemble, functions = self.ensemble, tuple(self._functions.values())
 
         def together(t: Operand, state: Callable[[], Operand], p: dict[str, Traced]) -> list:
@@ -121,19 +121,20 @@ class Readings:
 
         try:
             tracer = Tracer(together, self._traced, ensemble.shape[0])
-            return None if self.obstacle else Program(tracer, ensemble.t_span, ensemble.drawn)
+            if functions and not self.obstacle:
+                return Program(tracer, ensemble.t_span, ensemble.drawn)
         except (NotTraced, DorkError) as error:
             self._give_up(str(error))
         return None
 
     def _give_up(self, reason: str) -> None:
-        self.obstacle, vars(self)["_program"] = reason, None
+        self.obstacle, vars(self)["program"] = reason, None
         warn(f"the outputs are computed one member at a time, which is slow. In {reason}")
 
     def check(self, t: float, values: Values, X: np.ndarray) -> None:
         """Compare the graph with the functions, and call these from now on if it differs."""
         expected = self.called(t, values, X)
-        if self._program is None:
+        if self.program is None:
             return
         found = self.bind(values).rows(t, X)
         for name, rows in self.rows.items():
@@ -147,34 +148,35 @@ class Readings:
     @property
     def jumps(self) -> list[float]:
         """The times at which an output may jump or bend, whatever the state does."""
-        program = self._program
+        program = self.program
         return distinct(program.jumps, *self.ensemble.t_span) if program else []
 
     def graph(self, t: float) -> tuple[Node, Timed] | None:
         """That of all rows, with its inputs that depend on the time, if they are traced."""
-        return None if self._program is None else self._program.at(t)
+        return None if self.program is None else self.program.at(t)
 
-    @cached_property
-    def _kernels(self) -> dict[Node, NumPyKernel]:
-        return {}
-
-    def kernel(self, node: Node) -> NumPyKernel:
-        """For a `graph`."""
-        if node not in self._kernels:
-            self._kernels[node] = NumPyKernel([node])
-        return self._kernels[node]
+    def is_one_graph(self, times: np.ndarray) -> bool:
+        """Whether that of the last of these times holds at all, with no other input than `t`."""
+        if (program := self.program) is None or program.needs_time:
+            return False
+        return all(
+            (NumPyKernel([test]).bind({})({"t": times[None]})[0].astype(bool) == held).all()
+            for test, held in program.guards(float(times.max()))
+        )
 
     def on_modes(self, U: np.ndarray, times: list[float]) -> list["Probe"]:
         """For each time, what reads coefficients on these modes."""
         probes, projected = [], dict[Node, Node]()
         for t in times:
             if (graph := self.graph(t)) is None:
-                probes.append(Probe(t, U.shape[0], untraced=(self, U)))
+                probes.append(Probe(t, self.size, U.shape[0], untraced=(self, U)))
                 continue
             if graph[0] not in projected:
                 projected[graph[0]] = _projected(graph[0], U)
             node = projected[graph[0]]
-            probes.append(Probe(t, max(one.size for one in ordered([node])), (node, graph[1])))
+            probes.append(
+                Probe(t, self.size, max(one.size for one in ordered([node])), (node, graph[1]))
+            )
         return probes
 
     def bind(self, values: Values) -> "BoundReadings":
@@ -194,14 +196,20 @@ class BoundReadings:
         self._readings, self._values = readings, values
         self._bound: dict[Node, Callable] = {}
 
-    def rows(self, t: float, X: np.ndarray) -> np.ndarray:
-        """Of all outputs, for states with a column for each member."""
+    def rows(self, t: float | np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Of all outputs, for states with a column for each member, who may each have a time."""
         readings = self._readings
-        if (graph := readings.graph(t)) is None:
+        if not readings.size:
+            return np.zeros((0, X.shape[1]))
+        if (graph := readings.graph(float(np.max(t)))) is None:
             return readings.called(t, self._values, X)
         node, timed = graph
+        if isinstance(t, np.ndarray):
+            if not readings.is_one_graph(t):
+                return readings.called(t, self._values, X)
+            timed = {"t": t[None]}
         if node not in self._bound:
-            self._bound[node] = readings.kernel(node).bind(by_member(self._values))
+            self._bound[node] = NumPyKernel([node]).bind(by_member(self._values))
         with np.errstate(all="ignore"):
             (Y,) = self._bound[node]({**timed, "state": X.astype(np.result_type(X, float))})
         return np.broadcast_to(Y, (readings.size, X.shape[1])).astype(readings.dtype)
@@ -213,7 +221,7 @@ class BoundReadings:
     def factored(self, t: float, U: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
         """As `dense` for the states ``U @ z``, which are not formed."""
         (probe,) = self._readings.on_modes(U, [t])
-        return self._readings.named(probe.rows(self._values, z))
+        return self._readings.named(Probed(self._values).rows(probe, z))
 
 
 @dataclass(frozen=True)
@@ -222,31 +230,38 @@ class Probe:
 
     Attributes
     ----------
-    height
-        The rows of the largest array on the way.
+    size, height
+        The rows of the outputs, and those of the largest array on the way.
     """
 
     t: float
+    size: int
     height: int
     graph: tuple[Node, Timed] | None = None
     untraced: tuple[Readings, np.ndarray] | None = None
 
-    def rows(self, values: Values, z: np.ndarray) -> np.ndarray:
-        """Of all outputs, for coefficients with a column for each member."""
-        width, parts = max(_AT_ONCE // self.height, 1), []
-        for first in range(0, z.shape[1], width):
-            own = slice(first, first + width)
-            parts.append(self._rows({name: v[own] for name, v in values.items()}, z[:, own]))
-        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    def _rows(self, values: Values, z: np.ndarray) -> np.ndarray:
-        if self.untraced is not None:
-            readings, U = self.untraced
-            return readings.called(self.t, values, U @ z)
-        assert self.graph is not None
-        node, timed = self.graph
+class Probed:
+    """Some members, who are read with one `Probe` after another."""
+
+    def __init__(self, values: Values) -> None:
+        self._values, self._bound = values, dict[Node, Callable]()
+
+    def rows(self, probe: Probe, z: np.ndarray) -> np.ndarray:
+        """Of all outputs, for coefficients with a column for each member."""
+        if z.shape[1] > (width := max(_AT_ONCE // probe.height, 1)):
+            parts = (slice(first, first + width) for first in range(0, z.shape[1], width))
+            some = (({name: v[own] for name, v in self._values.items()}, own) for own in parts)
+            return np.hstack([Probed(values).rows(probe, z[:, own]) for values, own in some])
+        if probe.untraced is not None:
+            readings, U = probe.untraced
+            return readings.called(probe.t, self._values, U @ z)
+        assert probe.graph is not None
+        node, timed = probe.graph
+        if node not in self._bound:
+            self._bound = {node: NumPyKernel([node]).bind(by_member(self._values))}
         with np.errstate(all="ignore"):
-            (Y,) = NumPyKernel([node]).bind(by_member(values))({**timed, "z": z})
+            (Y,) = self._bound[node]({**timed, "z": z})
         return np.broadcast_to(Y, (node.size, z.shape[1]))
 
 

@@ -1,7 +1,8 @@
 """The pilots and validation members as one dense block, whose steps are recorded."""
 
 import math
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -97,9 +98,17 @@ class PilotBlock:
         recording.hold(graph, watched.terms, X, watched.seen({"state": X, "dW": dW, **timed}))
 
     def record(
-        self, march: March[np.ndarray], tuning: Tuning, due: int, limit: float
+        self,
+        march: March[np.ndarray],
+        tuning: Tuning,
+        due: int,
+        limit: float,
+        nodes: Sequence[float] = (),
     ) -> tuple[list[Step], Recording]:
-        """Take a window's steps, not beyond the place `due` in the schedule, at time `limit`."""
+        """Take a window's steps, not beyond the place `due` in the schedule, at time `limit`.
+
+        An automatic step ends at each of the `nodes`.
+        """
         flow, system, pace, X = self.flow, self.dynamics.system, march.pace, march.levels[0]
         recording = Recording(system, X.dtype, self.pilots, tuning.width, pace.steps)
         plain, noise, rest = flow.rest, flow.noise, system.rest
@@ -134,7 +143,9 @@ class PilotBlock:
         march.on_rejection = recording.reject
         try:
             while not last:
-                taken = march.advance(limit)
+                taken = march.advance(
+                    min([limit, *nodes[(i := bisect_right(nodes, pace.t)) : i + 1]])
+                )
                 steps += taken
                 recording.accept()
                 # A slope may have been left over from the step before, and so have gone unseen.

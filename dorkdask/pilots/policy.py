@@ -185,6 +185,8 @@ class Policy:
 
     stretch_windows: int = 10
     """Followers go through so many as one task. A promotion repeats them."""
+    series_bytes: int = 2**14
+    """A stretch ends once a member has this much of series, all of which its block holds."""
     stretch_bytes: int = 2**28
     """A stretch ends at a snapshot once its modes take so much."""
     windows_ahead: int = 200

@@ -11,10 +11,13 @@ class Unfit(Exception):
     ----------
     cause
         ``"rank"`` or ``"time"`` if that error has reached `error`, and ``"cost"`` if following
-        takes nearly as much work as full order.
+        takes nearly as much work as full order. With ``"outputs"`` the error is an output's.
+        With ``"panels"`` it is how many times too rough the outputs would be for narrower ones.
     """
 
-    def __init__(self, cause: Literal["rank", "time", "cost"], t: float, error: float) -> None:
+    def __init__(
+        self, cause: Literal["rank", "time", "cost", "outputs", "panels"], t: float, error: float
+    ) -> None:
         super().__init__(cause, t, error)
         self.cause, self.t, self.error = cause, t, error
 

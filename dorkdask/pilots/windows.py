@@ -11,6 +11,7 @@ from ..evaluation import by_member
 from ..graph.nodes import Node
 from ..integrators import Dynamics, March, Pace, Schedule, Timing
 from ..model import Ensemble
+from ..outputs import OutputPlan, Panel
 from ..reduced.estimator import Checks
 from ..reduced.following import Stretch, Window
 from ..reduced.snapshots import Snapshot, truncated
@@ -22,6 +23,7 @@ from .checking import Checker
 from .fitting import Fit, Tuning, WindowFitter
 from .measuring import FairSample, FollowedStates, Reference
 from .policy import POLICY
+from .reading import WindowReader
 from .selection import more_pilots, random_members
 from .target import Target, Unfit
 
@@ -84,7 +86,8 @@ class SavedModes:
 class WindowResult:
     """One window's outcome. The first has a `start`, and the snapshot `at_start`.
 
-    `error` is that of the pilots and validation members so far.
+    `error` is that of the pilots and validation members so far. The outputs' `panels` end in this
+    window, and none goes on beyond it if it is `at_edge`.
     """
 
     window: Window
@@ -93,6 +96,8 @@ class WindowResult:
     start: Start | None
     at_start: Snapshot | None
     error: float
+    panels: Sequence[Panel] = ()
+    at_edge: bool = True
 
 
 class Pilots:
@@ -106,7 +111,9 @@ class Pilots:
         target: Target,
         validation: np.ndarray,
         initial: Node | None,
+        outputs: OutputPlan | None = None,
     ) -> None:
+        self._reader = WindowReader(outputs, schedule) if outputs and outputs.kinds else None
         ensemble = dynamics.system.problem
         assert isinstance(ensemble, Ensemble)
         self._dynamics, self._schedule, self._target = dynamics, schedule, target
@@ -180,9 +187,14 @@ class Pilots:
                 saved[step] = replace(one, records=one.records | {"measured_error": error})
                 snapshots[step] = replace(snapshots[step], unexplained=more)
         window = replace(window, snapshot=snapshots.get(due))
-        return WindowResult(
+        result = WindowResult(
             window, after, [*saved.values()], fit.start, snapshots.get(0), fit.error
         )
+        if self._reader is None:
+            return result
+        paces, modes = (position.pace, after.pace), fit.modes.vectors
+        window, panels, at_edge = self._reader.read(window, modes, *paces, due)
+        return replace(result, window=window, panels=panels, at_edge=at_edge)
 
     def _fitted(self, position: PilotState, due: int) -> tuple[PilotState, PilotState, Fit, Checks]:
         """Take steps until they can be followed. It gives the pilots before and after them."""
@@ -191,7 +203,8 @@ class Pilots:
             block, tuning = self._block_of(position), position.tuning
             march = March(block.flow, block.timing, position.levels, deepcopy(position.pace))
             march.members = block.members
-            taken = block.record(march, tuning, due, self._schedule.label(due))
+            nodes = self._reader.nodes(due) if self._reader else ()
+            taken = block.record(march, tuning, due, self._schedule.label(due), nodes)
             fitter = WindowFitter(
                 block, self._target, self._scouts, self._initial, *taken, self._checker
             )

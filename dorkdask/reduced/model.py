@@ -41,6 +41,8 @@ class ReducedModel:
         last step.
     compiles
         Whether the ensemble has so many members that native code pays.
+    marks
+        The numbers of steps after which the coefficients are wanted too, in rising order.
     """
 
     rank: int
@@ -54,6 +56,7 @@ class ReducedModel:
     size: float
     wary: bool
     compiles: bool = False
+    marks: Sequence[int] = ()
 
     @cached_property
     def _linear(self) -> LinearPart:
@@ -119,17 +122,19 @@ class ReducedModel:
     def advance(
         self, members: Members, parameters: Inputs, levels: list[np.ndarray], lost: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        """The time levels after the steps, and three signs of each member's error in them."""
-        signs = np.zeros((3, len(members)))
+        """The time levels after the steps and then the states at the `marks`, and three signs of
+        each member's error in them."""
+        signs, marked = np.zeros((3, len(members))), list[np.ndarray]()
         if (native := self._native(len(levels))) is not None:
             levels, signs[0] = native(members, parameters, levels)
         else:
             flow = self._noisy_flow(members, parameters, signs[0])
             checked = self.rest.bound(parameters, signs[0]) if self.rest else None
-            for step in self.steps:
+            for count, step in enumerate(self.steps, 1):
                 flow.watch = checked if self.wary or step is self.steps[-1] else None
                 levels = [step.take(flow, *levels), levels[0]][: self.levels]
+                marked += levels[:1] * (count in self.marks)
         np.sqrt(signs[0], out=signs[0])
         norms = self.norms(levels[0])
         signs[1], signs[2] = lengths(levels[0][-GUARDS:]) / norms, lost / norms
-        return levels, signs
+        return levels + marked, signs

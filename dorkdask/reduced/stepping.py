@@ -44,6 +44,8 @@ class Model(Protocol):
     def levels(self) -> int: ...
     @property
     def wary(self) -> bool: ...
+    @property
+    def marks(self) -> Sequence[int]: ...
 
 
 class _Stage(NamedTuple):
@@ -293,16 +295,21 @@ class NativeSteps:
         listed = StepList(flow, model.steps, given, model.levels)
         fixed = [node for node in flow.inputs if isinstance(node, Node)]
         buffers = [(flow.inputs[node], real_size(node)) for node in fixed]
-        self._fixing, self._batch = compile(fixed), listed.batch(buffers, [(flow.worst, 1)])
+        self._fixing, self._batch = (
+            compile(fixed),
+            listed.batch(buffers, [(flow.worst, 1)], marks=model.marks),
+        )
+        self._levels = model.levels
 
     def __call__(
         self, members: Members, parameters: dict[Hashable, np.ndarray], levels: list[np.ndarray]
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        """The time levels after the steps, and the square of each member's largest misfit."""
+        """The time levels after the steps and then the states at the marks, and the square of each
+        member's largest misfit."""
         fixed = [as_real(block) for block in self._fixing.bind(parameters)({})]
         if (noise := self._noise) is None:
-            *after, worst = self._batch([*levels, *fixed], len(members))
-            return after, worst[0]
+            after = self._batch([*levels, *fixed], len(members))
+            return after, after.pop(self._levels)[0]
         width, parts = max(_MOST_INCREMENTS // (len(self._steps) * noise.processes), 16), []
         for first in range(0, len(members), width):
             own = slice(first, first + width)
@@ -310,5 +317,5 @@ class NativeSteps:
             dW = increments_of(self._steps, noise.start, noise.seed, noise.processes, members[own])
             given.insert(len(levels), dW)
             parts.append(self._batch(given, dW.shape[1]))
-        *after, worst = map(np.hstack, zip(*parts, strict=True))
-        return after, worst[0]
+        after = list(map(np.hstack, zip(*parts, strict=True)))
+        return after, after.pop(self._levels)[0]

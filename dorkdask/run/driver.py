@@ -27,8 +27,9 @@ from .plan import resources
 from .plan.blowups import diagnosed, finer_steps_may_help, time_of
 from .plan.job import Job
 from .plan.planning import Request, planned
+from .plan.strategy import RouteName
 from .plan.traced_model import TraceMismatch
-from .resume import check_same, progress, record_past
+from .resume import check_same, progress, record_past, with_saved_times
 from .routes import Destination, Site, route_of
 
 _HOW = "run it again with resume=True (--resume) to go on"
@@ -56,6 +57,7 @@ class Driver:
         step, strategy = progress(job, place, root) if place and root else (-1, job.strategy)
         if strategy.untraced:
             job = self._untraced(strategy.untraced)
+        job = with_saved_times(job, place, root) if place and root else job
         self.job = job = job.on(strategy)
         if step < job.schedule.steps:
             resources.check_room(job, place, step)
@@ -86,7 +88,9 @@ class Driver:
     def _untraced(self, reason: str) -> Job:
         """The job that calls the user's function. It is the same run to a store."""
         job = planned(self._request, False, self._options.interval, reason)
-        return replace(job, fingerprint=self.job.fingerprint, asked=self.job.asked)
+        return replace(
+            job, fingerprint=self.job.fingerprint, asked=self.job.asked, outputs=self.job.outputs
+        )
 
     def _resumable(self, place: Place) -> Root | None:
         """The root of this run's store, once it has a checkpoint."""
@@ -153,6 +157,7 @@ class Driver:
         while (root is None or self._afresh) and route is not route_of(self.job):
             route = route_of(self.job)
             self.job = route.prepared(self.job, site)  # which may find that another is better
+        self.job = route_of(self.job).with_outputs(self.job, site)
         return route_of(self.job).attempt(self.job, site)
 
     def _change_strategy(
@@ -164,6 +169,10 @@ class Driver:
             self._lock.renew()  # tasks of the last attempt may still be writing
         if isinstance(failure, TraceMismatch):
             self.job = self._untraced(str(failure))
+            return
+        masks = job.outputs is not None and job.outputs.masks
+        if masks and not isinstance(failure, Unfit) and job.strategy.route is not RouteName.DENSE:
+            self.job = job.on(job.strategy.at_full_order("a member may have failed"))
             return
         if isinstance(failure, Collapse) and finer_steps_may_help(job, failure):
             failure = Unfit("time", failure.t, math.inf)
@@ -179,7 +188,9 @@ class Driver:
                 f"the solution stopped being finite by t = {failure.t:.6g}. The rank is the cause, "
                 "and full order does not fit in memory; use more workers, or fewer members"
             )
-        if failure.cause == "cost" and strategy.route is not job.strategy.route:
+        if masks and strategy.route is RouteName.FACTORS:
+            strategy = job.strategy.at_full_order("followers went astray")
+        if failure.cause == "cost" and strategy.route is not job.strategy.route and not job.outputs:
             strategy = replace(strategy, takes_over=self._can_take_over())
         self.job = job.on(strategy)
 

@@ -13,11 +13,13 @@ from ..integrators import Integrator
 from ..model import Ensemble, Problem
 from ..model.clock import Duration, Time
 from ..model.habits import with_hints
+from ..model.outputs import Output
 from ..retractions import Adaptive
 from ..retractions.entry import chosen_rank
 from .driver import Driver
 from .options import Options, Store
 from .plan.job import DEFAULT_TOL
+from .plan.outputs import Asked
 from .plan.planning import Request
 
 
@@ -36,6 +38,9 @@ def solve(
     max_dt: Duration | None = None,
     save_every: Duration | None = None,
     save_at: Time = None,
+    outputs: Mapping[str, Output] | None = None,
+    output_times: Time = None,
+    on_failure: Literal["raise", "mask"] = "raise",
     store: Store = None,
     client: Client | None = None,
     resume: bool = False,
@@ -82,6 +87,14 @@ def solve(
         The time between snapshots. The first and last times are always saved.
     save_at : times, optional
         The times of the snapshots, in place of `save_every`. Datetimes, if `t_span` has them.
+    outputs : dict, optional
+        For each name a function ``f(t, u, p)`` of one member, or a `Peak`, `Integral` or `Crossing`
+        of one. The result has a variable of that name, and `tol` covers each by itself.
+    output_times : times, optional
+        Those at which the plain functions are given. By default the times of the snapshots.
+    on_failure : "raise" or "mask"
+        With "mask", a member that blows up or raises is NaN from then on, and ``ds.failed_at`` has
+        the time.
     store : path or fsspec URL, optional
         Where to write a Zarr store. Without one the result is in memory.
     client : distributed.Client, optional
@@ -135,6 +148,7 @@ def solve(
         pilots=pilots,
         witnesses=witnesses,
         split=split,
+        outputs=Asked.of(problem, outputs, output_times, on_failure),
     )
     options = Options(
         store=store,
@@ -160,6 +174,9 @@ def monte_carlo(
     max_dt: Duration | None = None,
     save_every: Duration | None = None,
     save_at: Time = None,
+    outputs: Mapping[str, Output] | None = None,
+    output_times: Time = None,
+    on_failure: Literal["raise", "mask"] = "raise",
     store: Store = None,
     client: Client | None = None,
     resume: bool = False,
@@ -189,7 +206,8 @@ def monte_carlo(
         raise DorkValueError("at full order, tol chooses the step and dt fixes it; give one")
     tol = None if dt is not None else checks.tolerance("tol", DEFAULT_TOL if tol is None else tol)
     times = _times(ensemble, dt, max_dt, save_every, save_at)
-    request = Request(ensemble, integrator, None, tol, witnesses=witnesses, **times)
+    asked = Asked.of(ensemble, outputs, output_times, on_failure)
+    request = Request(ensemble, integrator, None, tol, witnesses=witnesses, outputs=asked, **times)
     options = Options(
         store=store,
         storage_options=storage_options,

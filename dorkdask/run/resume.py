@@ -3,13 +3,16 @@
 import json
 import math
 import re
-from dataclasses import fields
+from dataclasses import fields, replace
+
+import numpy as np
 
 from ..errors import DorkValueError, StoreError
 from ..retractions import Adaptive
 from ..store import Place, Writer
 from ..store.root import Root, damaged, settings_of
 from .plan.fingerprint import changes, is_whole, with_past
+from .plan.fingerprint.outputs import OUTPUT_PRINTS, changed_outputs
 from .plan.forcings import changed_past
 from .plan.job import Job
 from .plan.strategy import RouteName, Strategy
@@ -17,6 +20,8 @@ from .plan.strategy import RouteName, Strategy
 # A store that lacks these is from before they could be chosen. The route is not asked for,
 # and the split does not change a result.
 _NEWER, _FREE = ("pilots", "witnesses", "tol"), ("route", "split")
+
+_REMEDY = "Go back to what it was, or start anew with another store or overwrite=True (--overwrite)"
 
 
 def progress(job: Job, place: Place, root: Root) -> tuple[int, Strategy]:
@@ -39,6 +44,7 @@ def check_same(job: Job, place: Place, root: Root) -> None:
     prints, covered = (saved.pop("fingerprint", {}), now.pop("fingerprint")), saved.get("t_span")
     if covered and covered[1] <= now["t_span"][1]:
         saved["t_span"] = [covered[0], now["t_span"][1]]
+    output_prints, _ = (one.pop(OUTPUT_PRINTS, None) for one in prints)
     planned, _ = saved.pop("save_at", []), now.pop("save_at", [])
     keys = ["kind"] if saved.get("kind") != now["kind"] else saved | now
     found = [
@@ -48,16 +54,38 @@ def check_same(job: Job, place: Place, root: Root) -> None:
         if key not in _NEWER or (key in saved and saved.get("rank") == now.get("rank"))
     ]
     found = found or _other_snapshots(job, Writer(place, root), planned, covered[1])
+    if not found and job.outputs and output_prints:
+        until = _reached(job, place, root, covered[1])
+        found = changed_outputs(job.outputs.readings, output_prints, until)
     if not found and prints[0] != prints[1]:
         until = _reached(job, place, root, covered[1])
         found = changed_past(job.problem, prints[0], until)
         found = found or changes(job.model, *prints, until, job.rank is not None)[:3]
     if found:
+        raise DorkValueError(f"cannot resume {place}: {'; '.join(found)}. {_REMEDY}")
+
+
+def with_saved_times(job: Job, place: Place, root: Root) -> Job:
+    """The job whose output times begin with those of a store. It may leave out any that are saved,
+    and differ in no other that the run has passed."""
+    plan, writer = job.outputs, Writer(place, root)
+    if plan is None or not len(plan.times) or (state := writer.checkpoint()) is None:
+        return job
+    saved, now = writer.output_times(), plan.times
+    until, close = state.get("saved_until"), 1e-12 * plan.wanted.span
+    until = -math.inf if until is None else until + close
+    past = now[now <= until]
+    nearest = np.append(saved, math.inf)[np.searchsorted(saved, past - close)]
+    new = past[nearest > past + close].tolist()
+    # Members may be ahead of the last snapshot, and hold outputs that are not revealed yet.
+    pending = {t for t in state.get("output_times", ()) if t > until}
+    ahead = {t for t in now.tolist() if until < t <= state.get("outputs_until", until)}
+    if differing := [*new, *(pending ^ ahead)]:
         raise DorkValueError(
-            f"cannot resume {place}: {'; '.join(found)}. "
-            "Go back to what it was, or start anew with another store or overwrite=True "
-            "(--overwrite)"
+            f"cannot resume {place}: output_times differs at "
+            f"{job.problem.clock.shown(min(differing))}, which the run has passed. {_REMEDY}"
         )
+    return replace(job, outputs=plan.with_times(np.concatenate([saved, now[now > until]])))
 
 
 def _other_snapshots(job: Job, writer: Writer, planned: list[float], end: float) -> list[str]:

@@ -15,6 +15,7 @@ from .. import tall
 from ..tall import Tall
 from .factors import stored
 from .guard import sealed
+from .outputs import OUTPUT_TIME
 from .schema import Coordinates, Schema, as_variables
 from .times import decoded
 from .writer import Writer
@@ -30,6 +31,8 @@ class Collector:
     ----------
     blocks
         For each snapshot and matrix, its blocks by their first column.
+    outputs
+        For each, its blocks by their first output time and member.
     """
 
     durable = False
@@ -38,6 +41,7 @@ class Collector:
     def __init__(self, schema: Schema | None, count: int = 0, held: Kept | None = None) -> None:
         self._given, self.count, self._held = schema, count, held or {}
         self.blocks: dict[tuple[int, str], dict[int, Tall]] = defaultdict(dict)
+        self.outputs: dict[str, dict[tuple[int, int], np.ndarray]] = defaultdict(dict)
         self._kept: Kept = {}
         self._records: list[dict[str, ArrayLike]] = []
         self._attrs: dict[str, str] = {}
@@ -64,6 +68,11 @@ class Collector:
     def write_at(self, name: str, A: Tall, start: int, index: int) -> None:
         """As `write`, for the next snapshot or a later one."""
         self.blocks[index, name][start] = A
+
+    def write_outputs(self, arrays: Mapping[str, np.ndarray], start: int, first: int) -> None:
+        """As `Writer.write_outputs`."""
+        for name, values in arrays.items():
+            self.outputs[name][first, start] = values
 
     def write_labels(self, labels: Mapping[str, np.ndarray], start: int) -> None:
         """They are given to `dataset` instead."""
@@ -131,6 +140,8 @@ class Collector:
         """Take in what another process of the same run has written."""
         for key, blocks in other.blocks.items():
             self.blocks[key].update(blocks)
+        for name, pieces in other.outputs.items():
+            self.outputs[name].update(pieces)
         self._kept |= vars(other)["_kept"]
 
     def dataset(self, coords: Coordinates) -> xr.Dataset:
@@ -147,8 +158,21 @@ class Collector:
                 snapshots = [_padded(values, rank) for values in snapshots]
             stack = da.stack if any(map(tall.is_chunked, snapshots)) else np.stack
             data[name] = stack(snapshots) if schema.along else snapshots[0]
+        data[OUTPUT_TIME] = times = np.asarray(self._records[-1].get(OUTPUT_TIME, ()))
+        data |= {name: self._output(name, len(times)) for name in schema.outputs}
         labels = xr.Dataset(coords=as_variables(coords)).compute().coords
         return sealed(decoded(schema.dataset(data, labels.variables)).assign_attrs(self._attrs))
+
+    def _output(self, name: str, times: int) -> np.ndarray:
+        """Each block is let go once it is copied. Later ones replace the totals of earlier ones."""
+        schema, pieces = self._schema.outputs[name], self.outputs.pop(name)
+        along = (times,) * (schema.times is not None)
+        whole = np.empty((*along, self._schema.size, *schema.shape), schema.dtype)
+        for first, start in sorted(pieces):
+            values = pieces.pop((first, start))
+            rows = whole[first : first + len(values), start:] if along else whole[start:]
+            rows[tuple(map(slice, values.shape))] = values
+        return whole
 
     def _snapshot(self, index: int) -> dict[str, Tall]:
         schema, arrays = self._schema, {}

@@ -19,6 +19,7 @@ from .chunks import Grid, covering
 from .claim import Opened, existing
 from .guard import sealed
 from .labels import is_long
+from .outputs import in_store
 from .place import Place
 from .root import (
     DOCUMENT,
@@ -93,6 +94,8 @@ def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = N
         numbered = [root.attrs["dorkdask_columns"]] if original and NUMBERED in root.attrs else []
         # These hold plain numbers, whatever attributes the field has, such as "days since".
         plain = [*large_variables(root.attrs, root.arrays), *IN_UNITS]
+        outputs = in_store(root.arrays) if original else []
+        plain += outputs
         dated = TIME_AXES if original and "origin" in settings_of(root.attrs) else ()
         opened = partial(
             xr.open_zarr,
@@ -107,7 +110,7 @@ def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = N
             ds = opened()
         except (ValueError, OverflowError):  # such as "months since", which decompose passes on
             ds = opened(decode_times=False)
-        large = large_variables(ds.attrs, ds.data_vars)
+        large = [*large_variables(ds.attrs, ds.data_vars), *outputs]
         for name, variable in ds.variables.items():
             if name in large:
                 variable.data = _lazy(as_opened, str(name), variable)
@@ -138,7 +141,7 @@ def open_trajectory(store: Any, *, storage_options: Mapping[str, Any] | None = N
 
 def _check_chunks(place: Place, root: Root, n_modes: np.ndarray | None) -> None:
     """Zarr reads a chunk that is absent as a fill value, so look for each that must be there."""
-    large = large_variables(root.attrs, root.arrays)
+    large = [*large_variables(root.attrs, root.arrays), *in_store(root.arrays)]
     for name in sorted(root.arrays, key=large.__contains__):
         document = root.arrays[name]
         shape, dims = document["shape"], document.get("dimension_names") or ()

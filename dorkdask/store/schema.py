@@ -13,6 +13,7 @@ import xarray as xr
 
 from ..errors import DorkValueError
 from ..tall import Tall
+from .outputs import OUTPUT_ERROR, OUTPUT_TIME, OutputSchema
 from .times import encoded
 
 Coordinates = Mapping[str, object] | Mapping[Hashable, object]
@@ -23,7 +24,11 @@ _CHUNK_BYTES, _MODES_IN_CHUNK = 2**23, 8
 # A field may inherit these from a file. Readers would apply them to values that are not packed.
 _PACKING = ("scale_factor", "add_offset", "missing_value", "_FillValue", "_Unsigned", "dtype")
 
-_FORMAT_3 = ("origin",)
+_FORMAT_3 = (
+    "origin",
+    "outputs",
+    "on_failure",
+)
 """The settings of runs that a reader of format 2 would misread. Any other new setting only stops it
 from resuming, since it compares them all."""
 
@@ -40,6 +45,7 @@ _LONG_NAMES = {
     "discarded": "relative error discarded so far",
     "sampling_error": "relative error of sampled terms",
     "measured_error": "relative error against members run at full order",
+    OUTPUT_ERROR: "relative error of each output so far, against members run at full order",
     "member_error": "estimated relative error of each member",
     "residual": "norm of what was left out",
     "anomaly_norm": "norm of the data less its mean",
@@ -119,6 +125,8 @@ class Schema:
         Whether the modes of a single field are.
     keyed
         Whether a single field came in a dict, and so may be asked for by its name.
+    outputs, measured_outputs
+        The variables that are not along the snapshots, and those of them whose error is recorded.
     """
 
     rows: dict[str, int]
@@ -139,6 +147,8 @@ class Schema:
     ignore_case: bool = False
     orthonormal: bool = True
     keyed: bool = False
+    outputs: Mapping[str, OutputSchema] = field(default_factory=dict)
+    measured_outputs: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         sizes: dict[str, int] = {}
@@ -207,6 +217,8 @@ class Schema:
         if self.low_rank:
             variables["singular_values"] = ("mode",), np.finfo(self.dtype).dtype
             variables["n_modes"] = (), np.dtype(np.int64)
+        if self.measured_outputs:
+            variables[OUTPUT_ERROR] = ("output",), np.dtype(float)
         return variables | {name: ((), np.dtype(float)) for name in self.records}
 
     @property
@@ -228,6 +240,7 @@ class Schema:
         dims = self.variables[name][0]
         part = next((part for part in self.parts if part.variable == name), None)
         sizes = {**self.sizes, "mode": self.rank or _MODES_IN_CHUNK, self.columns: self.width}
+        sizes |= {"output": len(self.measured_outputs)} if name == OUTPUT_ERROR else {}
         if part and part.matrix == "modes" and part.rows:
             first, size = next(iter(part.rows.items()))
             needed = math.prod(sizes[dim] for dim in dims) * self.dtype.itemsize / _CHUNK_BYTES
@@ -255,10 +268,19 @@ class Schema:
             name: xr.Variable(along + dims, data[name], attrs[name])
             for name, (dims, _) in self.variables.items()
         }
+        for name, one in self.outputs.items():
+            variables[name] = xr.Variable(one.dims(name, self.columns), data[name], one.attrs)
+        if self.has_output_times:
+            coords = {**coords, OUTPUT_TIME: xr.Variable(OUTPUT_TIME, data[OUTPUT_TIME])}
         if self.low_rank:
             modes = xr.Variable("mode", np.arange(1, 1 + data["singular_values"].shape[-1]))
             coords = {**coords, "mode": modes}
         return encoded(xr.Dataset(variables, coords, self.global_attrs))
+
+    @property
+    def has_output_times(self) -> bool:
+        """Whether an output is a series."""
+        return any(one.times is not None for one in self.outputs.values())
 
     @property
     def format(self) -> int:

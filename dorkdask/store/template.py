@@ -14,6 +14,7 @@ from zarr.storage import MemoryStore
 from ..errors import DorkValueError
 from .attributes import spell_out
 from .labels import label_chunks
+from .outputs import OUTPUT_TIME
 from .root import DOCUMENT, Root
 from .schema import Schema
 
@@ -54,9 +55,17 @@ def template(
         absent = 0 if dtype.kind == "i" or ("mode" in dims and not schema.rank) else np.nan
         encoding[name] = {"chunks": schema.chunks(name), "fill_value": absent, **_CHECKED}
 
+    sizes = dict[Hashable, int]([("output", len(schema.measured_outputs)), *schema.sizes.items()])
+    for name, output in schema.outputs.items():
+        data[name] = np.zeros((0,) * len(output.dims(name, schema.columns)), output.dtype)
+        encoding[name] = {"chunks": output.chunks(schema.width), "fill_value": np.nan, **_CHECKED}
+        sizes.update(output.sizes(name))
+    if schema.has_output_times:
+        data[OUTPUT_TIME] = np.zeros(0)
+        encoding[OUTPUT_TIME] = {"chunks": (4096,), "fill_value": np.nan, **_CHECKED}
+
     # Only the metadata of this empty dataset is kept, with the sizes put in.
     coords = dict(short.isel(dict.fromkeys(short.dims, slice(0))).coords.variables)
-    sizes = dict[Hashable, int](schema.sizes.items())
     for name, one in long.items():
         coords[name] = xr.Variable(one.dims, np.zeros((0,) * one.ndim, one.dtype), one.attrs)
         encoding[name] = {"chunks": label_chunks(one, schema, in_blocks), **_CHECKED}

@@ -20,6 +20,7 @@ from .chunks import Grid
 from .claim import clear, clear_checkpoints
 from .factors import Piece, Slot
 from .labels import LONG, Scheduler, is_long, write_labels
+from .outputs import OUTPUT_TIME, write_rows
 from .place import Place
 from .root import DOCUMENT, NUMBERED, PRIVATE, Root, damaged, large_variables
 from .schema import Coordinates, Schema, as_variables
@@ -163,6 +164,22 @@ class Writer:
             A.reshape(-1, 1) if A.ndim == 1 else A, row, column
         )
 
+    def write_outputs(self, arrays: Mapping[str, np.ndarray], start: int, first: int) -> None:
+        """Those of whole chunks of members from `start` on. Series begin at the time `first`."""
+        self.place.check_lock()
+        for name, values in arrays.items():
+            document, grid = self.root.arrays[name], self._grid(name)
+            if document["dimension_names"][0] != OUTPUT_TIME:
+                grid.write(values, (start, *(0,) * (values.ndim - 1)))
+            elif len(values):
+                corner = first, start, *(0,) * (values.ndim - 2)
+                write_rows(grid, values, corner, document["shape"][0])
+
+    def output_times(self) -> np.ndarray:
+        """Those that are committed, as values of `t`."""
+        count = self.root.arrays[OUTPUT_TIME]["shape"][0] if OUTPUT_TIME in self.root.arrays else 0
+        return self._grid(OUTPUT_TIME).read((0,), (count,)) if count else np.zeros(0)
+
     def write_many(self, snapshots: Sequence[Mapping[str, Tall]]) -> None:
         """Write the whole matrices of the next snapshots, and wait for the disk only once."""
         self.place.check_lock()
@@ -283,6 +300,11 @@ class Writer:
         # A store keeps the variables that it was begun with.
         records = {name: records[name] for name in records if name in self.root.arrays}
         sizes = {self._along: self.count + len(snapshots)}
+        if OUTPUT_TIME in records:  # all so far
+            times, known = records.pop(OUTPUT_TIME)[-1], self.root.arrays[OUTPUT_TIME]["shape"][0]
+            if len(times) > known:
+                write_rows(self._grid(OUTPUT_TIME), times[known:], (known,), known)
+                sizes[OUTPUT_TIME] = len(times)
         if "singular_values" in records:
             ranks = [len(s) for s in records["singular_values"]]
             known = self.root.arrays["mode"]["shape"][0] if self.count else 0
@@ -309,7 +331,8 @@ class Writer:
             return
         earlier = self.count % grid.chunk[0]
         corner = (self.count - earlier, *(0,) * ndim)
-        rows = np.zeros((earlier + len(values), *([sizes["mode"]] if ndim else [])), grid.dtype)
+        shape = [sizes["mode"]] if name == "singular_values" else values[0].shape
+        rows = np.zeros((earlier + len(values), *shape), grid.dtype)
         if earlier:
             before = grid.read(corner, (earlier, *self.root.arrays[name]["shape"][1:]))
             rows[tuple(map(slice, before.shape))] = before

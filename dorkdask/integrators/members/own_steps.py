@@ -14,7 +14,7 @@ from ..control.choice import scheme
 from ..control.march import MOST_STEPS, Collapse, March
 from ..control.steps import Pace, Timing
 from ..dynamics import Dynamics
-from ..native.controller import DT, RATIO, SIZES, STATUS, TRIES, Controller, Limits, Status, T
+from ..native.controller import DT, END, RATIO, SIZES, STATUS, TRIES, Controller, Limits, Status, T
 from ..native.plan import plan_of
 from .solution import Arrays, Method, Pause, never, pieces
 
@@ -76,7 +76,16 @@ def check_model(dynamics: Dynamics, timing: Timing) -> None:
 
 
 class OwnSteps:
-    """A `Solution`, all of whose members are at the time `t` if there is no `pacing`."""
+    """A `Solution`, all of whose members are at the time `t` if there is no `pacing`.
+
+    Attributes
+    ----------
+    failures
+        If this is set to a dict, a member that collapses is put there by its column, and the others
+        go on. Its state is NaN.
+    """
+
+    failures: dict[int, Collapse] | None = None
 
     def __init__(
         self,
@@ -120,20 +129,27 @@ class OwnSteps:
         """The most that a member has had."""
         return int(self._carried[:, TRIES].max())
 
+    @staticmethod
+    def tries_in(pacing: Arrays) -> np.ndarray:
+        """Those that each member has had."""
+        return pacing["carried"][:, TRIES]
+
     def pacing(self) -> dict[str, np.ndarray]:
         return {"carried": self._carried.copy(), "turn": self._turn.copy()}
 
-    def advance(self, step: int, t: float, pause: Pause = never) -> bool:
+    def advance(self, step: int, t: float | np.ndarray, pause: Pause = never) -> bool:
+        """Each member may have a time of its own to go to."""
         carried = self._carried
-        for piece in pieces(self._timing, carried[:, T].min(), t):
-            while len(left := np.flatnonzero(carried[:, T] < piece[0])):
+        for piece in pieces(self._timing, carried[:, T].min(), np.max(t)):
+            carried[:, END] = np.minimum(t, piece[0])
+            while len(left := np.flatnonzero(carried[:, T] < carried[:, END])):
                 turn = self._turn[left].min()
                 some = left[self._turn[left] == turn]
                 if turn == _ALONE:
-                    self._march(some[0], piece[0])
+                    self._march(some[0], float(carried[some[0], END]))
                 else:
                     self._pass(some, turn, piece, pause)
-                if carried[:, T].min() < t and pause():
+                if (carried[:, T] < t).any() and pause():
                     return False
         if np.finfo(self._dtype).bits < 64:  # as a run does that goes on from a store
             self._states[:] = self._states.astype(np.float32)
@@ -163,7 +179,7 @@ class OwnSteps:
         due = (tries.min() // _REVIEW + 1) * _REVIEW
         due = min(due, patience) if tries.min() < patience else due
         longest = min(timing.longest, (turn == _FIRST and self._method.stable) or math.inf)
-        limits = Limits(*piece, timing.tol, longest, end - start, self._method.floor, due)
+        limits = Limits(*piece[1:], timing.tol, longest, end - start, self._method.floor, due)
         before = self.work
 
         def spent(instructions: float) -> bool:
@@ -173,17 +189,18 @@ class OwnSteps:
         native.run([carried, self._states, self._fixed[native]], some[tries < due], limits, spent)
         taken, reached = carried[some, TRIES] - tries, carried[some, T]
         self.work = before + taken.sum() * native.cost / INSTRUCTIONS
-        reviewed = (taken > 0) & (carried[some, TRIES] == due) & (reached < piece[0])
+        reviewed = (taken > 0) & (carried[some, TRIES] == due) & (reached < carried[some, END])
         gained = (reached - began) / np.maximum(taken, 1)
         slow = (gained * MOST_STEPS < end - reached) & (gained < timing.longest / 2)
         failed = (carried[some, STATUS] > 0) | (
             reviewed & slow & (taken > _REVIEW / 2) & (due > _REVIEW)
         )
-        if failed.any() and not patience:
-            i = failed.argmax()
+        # Where many may collapse, only those that are too slow get another scheme.
+        final = (not patience) | (carried[some, STATUS] > 0) & (self.failures is not None)
+        for i in np.flatnonzero(failed & final):
             causes = {Status.NO_SLOPE: Collapse.NO_SLOPE, Status.UNBOUNDED: Collapse.UNBOUNDED}
             cause = causes.get(carried[some[i], STATUS], Collapse.too_many(gained[i]))
-            raise Collapse(float(reached[i]), int(self._members[some[i]]), cause)
+            self._fail(some[i], Collapse(float(reached[i]), int(self._members[some[i]]), cause))
         if (
             turn == _FIRST
             and due == patience
@@ -193,6 +210,11 @@ class OwnSteps:
             failed |= reviewed
         self._turn[some[failed]] += 1
         carried[some[failed], STATUS] = 0
+
+    def _fail(self, i: int, collapse: Collapse) -> None:
+        if self.failures is None:
+            raise collapse
+        self.failures[int(i)], self._carried[i, T], self._states[i] = collapse, np.inf, np.nan
 
     def _march(self, i: int, end: float) -> None:
         """One member that native code has given up, which mostly shows only that it blows up."""
@@ -204,8 +226,12 @@ class OwnSteps:
         )
         pace.dt = max(float(carried[DT]), 1e3 * math.ulp(pace.t))
         march = March(flow, self._timing, [X], pace, members)
-        while pace.t < end:
-            march.advance(end)
+        try:
+            while pace.t < end:
+                march.advance(end)
+        except Collapse as collapse:
+            self._fail(i, collapse)
+            return
         self._states[i] = as_real(march.levels[0])[:, 0]
         carried[T], carried[DT] = end, pace.dt
         carried[SIZES : -self._fields] = dynamics.meter.norms(march.levels[0])[:, 0]

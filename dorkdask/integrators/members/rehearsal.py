@@ -164,10 +164,12 @@ def rehearsed(
     goal: float,
     count: int,
     stop: Pause = never,
+    may_fail: bool = False,
 ) -> Rehearsal | None:
     """The loosest rehearsal whose error is well within `goal`, or the finest that there can be.
 
-    If the members blow up, it is for the times before that, and None if there are none.
+    If the members blow up, it is for the times before that, and None if there are none. If they
+    `may_fail`, so it is if their function raises, and no finer steps are tried.
     """
     beyond = -math.inf
     while times:
@@ -180,10 +182,14 @@ def rehearsed(
             again = collapse.cause == Collapse.NO_SLOPE or (
                 collapse.cause == Collapse.UNBOUNDED and collapse.t > beyond
             )
-            if again and timing.tol > max(1e-3 * goal, 10 * FINEST):
+            if again and not may_fail and timing.tol > max(1e-3 * goal, 10 * FINEST):
                 timing, beyond = replace(timing, tol=timing.tol / 100), well_past(collapse, timing)
             else:
                 times = [t for t in times[:-1] if t < collapse.t]
+        except Exception as error:
+            if not may_fail or isinstance(error, Interrupted):
+                raise
+            times = times[: len(times) // 2]
     return None
 
 

@@ -20,11 +20,11 @@ from .plan import FIRST_RESULT, Plan
 from .stages import stages
 
 # What a member carries besides its state: these, then each field's norm, then each field's floor.
-T, DT, RATIO, STATUS, TRIES, CHATTER, SIZES = range(7)
+T, END, DT, RATIO, STATUS, TRIES, CHATTER, SIZES = range(8)
 
 # Rows of a tile that stay when a lane is refilled. The fields of `Limits` come first.
-(_END, _LOW, _HIGH, _TOL, _LONGEST, _SPAN, _FLOOR, _TRIES) = range(8)
-(_RETIRE, _MEMBER, _STEP, _WORST, _ACCEPTED, _STALE, _QUEUE, _TABLES) = range(8, 16)
+(_LOW, _HIGH, _TOL, _LONGEST, _SPAN, _FLOOR, _TRIES) = range(7)
+(_RETIRE, _MEMBER, _STEP, _WORST, _ACCEPTED, _STALE, _QUEUE, _TABLES) = range(7, 15)
 
 # The step changes by _SAFETY (1 / error) ** (_NOW / power) * (error before) ** (_BEFORE / power),
 # within these bounds. The second factor keeps a step that stability limits from swinging.
@@ -56,13 +56,12 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Limits:
-    """Of one pass, which ends for a member at the time `end`, or when it has had so many `tries`.
+    """Of one pass, which ends for a member at its own `END`, or when it has had so many `tries`.
 
     The model is evaluated between `low` and `high`. Errors are relative down to the share `floor`
     of the largest norm that a field has had.
     """
 
-    end: float
     low: float
     high: float
     tol: float
@@ -148,7 +147,7 @@ def _judge(f: Function) -> None:
     wanted = h * f.where(forced, 1.0, _smaller(_larger(growth, _SHRINKS), most))
     # A step that was cut short to land says little about the next.
     member[DT] = wanted = f.where(good & (h < 0.7 * dt) & (growth > 1), _larger(wanted, dt), wanted)
-    member[T] = f.where(good, f.where(h >= lane[_END] - t, lane[_END], t + h), t)
+    member[T] = f.where(good, f.where(h >= member[END] - t, member[END], t + h), t)
     member[RATIO] = f.where(good, _smaller(ratio, 1), -abs(member[RATIO]))
     member[CHATTER] = f.where(good, f.where(jumped, member[CHATTER] + 1, 0.0), member[CHATTER])
     member[TRIES] = member[TRIES] + 1
@@ -186,7 +185,7 @@ def _exchange(
 def _refill(f: Function) -> Value:
     """Replace the members that are through, and choose each lane's step. Zero if all are idle."""
     lane, member = _Rows(f, 0), _Rows(f, 1)
-    through = (member[T] >= lane[_END]) | (member[TRIES] >= lane[_TRIES]) | (member[STATUS] > 0)
+    through = (member[T] >= member[END]) | (member[TRIES] >= lane[_TRIES]) | (member[STATUS] > 0)
     lane[_ACCEPTED] = leaves = through | (lane[_RETIRE] > 0) | (lane[_MEMBER] < 0)
     f.store(f.constant(0, INTEGER), lane.at(_STALE))
     with f.when(leaves.any()), f.loop(0, 8 * f.lanes, 8) as own:
@@ -203,7 +202,7 @@ def _refill(f: Function) -> Value:
                 f.store(head + 8, queue)
                 f.store(f.constant(1, INTEGER), lane.at(_STALE))
                 _exchange(f, lane, own, new, f.argument(4), inward=True)
-    dt, left = _smaller(member[DT], lane[_LONGEST]), lane[_END] - member[T]
+    dt, left = _smaller(member[DT], lane[_LONGEST]), member[END] - member[T]
     step = f.where(left <= dt * (1 + 1e-9), left, f.where(left < 1.4 * dt, 0.5 * left, dt))
     busy = lane[_MEMBER] >= 0
     lane[_STEP] = f.where(busy, step, 0.0)

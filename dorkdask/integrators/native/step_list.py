@@ -128,17 +128,27 @@ class StepList:
         return [self._ops[start:stop] for start, stop in pairwise([0, *self._ends])]
 
     def batch(
-        self, inputs: Sequence[Buffer], outputs: Sequence[Buffer] = (), count: int | None = None
+        self,
+        inputs: Sequence[Buffer],
+        outputs: Sequence[Buffer] = (),
+        count: int | None = None,
+        marks: Sequence[int] = (),
     ) -> Batch:
         """Of the first `count` steps, with further inputs and outputs after its own.
 
         Its own inputs are the time levels and any increments. Batches that differ only in the
-        `count` can run on the same memory.
+        `count` can run on the same memory. The last outputs are the states after as many steps as
+        each of the `marks` says.
         """
         count, processes = count or len(self._ends), self._flow.processes
         inputs = [*self._given, *[(self._noise, count * processes)] * bool(processes), *inputs]
-        ops = self._ops[: self._ends[count - 1]] + self._ending
-        return Batch(twin_of(self._flow.tile), inputs, ops, [*self._kept, *outputs])
+        flow, ops = self._flow, self._ops[: self._ends[count - 1]] + self._ending
+        states = [(flow.tile.allocate(flow.size), flow.size) for _ in marks]
+        turning = flow.turning(1, False) if marks else []
+        for mark, (first, size) in reversed(list(zip(marks, states, strict=True))):
+            at = self._ends[mark - 1]
+            ops[at:at] = [*turning, copy(flow.tile, first, flow.outer[0], size)]
+        return Batch(twin_of(self._flow.tile), inputs, ops, [*self._kept, *outputs, *states])
 
 
 def increments_of(

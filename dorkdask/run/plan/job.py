@@ -10,9 +10,11 @@ import numpy as np
 from ...caching import cached_property
 from ...integrators import Dynamics, Integrator, Noisy, Schedule, Timing
 from ...model import Ensemble, Problem
+from ...outputs import OutputPlan
 from ...pilots import pilots_wanted, witnesses_of
 from ...retractions import Adaptive
 from ...store import FieldSchema, Schema
+from .outputs import schemas_of, settings_of
 from .strategy import RouteName, Strategy
 from .traced_model import TracedModel
 
@@ -65,6 +67,7 @@ class Job:
     max_dt: float | None
     fingerprint: Mapping[str, object]
     checkpoint_every: float
+    outputs: OutputPlan | None = None
 
     @property
     def problem(self) -> Problem | Ensemble:
@@ -155,6 +158,7 @@ class Job:
             settings |= {"sampling": problem.sampling} if problem.sampling != "random" else {}
         settings |= {"save_at": list(schedule.save_at)} if schedule.save_at else {}
         settings |= problem.clock.settings
+        settings |= settings_of(self.outputs) if self.outputs else {}
         settings |= {"max_dt": self.max_dt} if self.max_dt else {}
         settings |= {"tol": self.tol} if self.tol else {}
         settings |= {"route": self.strategy.route.value} if self.rank is not None else {}
@@ -182,13 +186,20 @@ class Job:
             fields=fields if len(fields) > 1 else None,
             keyed=layout.named,
             member_error=factored and measured and isinstance(problem, Ensemble),
+            outputs=schemas_of(self.outputs) if self.outputs else {},
+            measured_outputs=self._measured_outputs,
         )
+
+    @property
+    def _measured_outputs(self) -> tuple[str, ...]:
+        return tuple(self.outputs.kinds) if self.outputs and self.strategy.witnesses else ()
 
     def coordinates(self) -> dict[str, object]:
         """The labels of the rows and columns."""
         problem = self.problem
         members = problem.drawn.coordinates() if isinstance(problem, Ensemble) else {}
-        return {**problem.layout.coordinates, **members}
+        outputs = {"output": list(self._measured_outputs)} if self._measured_outputs else {}
+        return {**problem.layout.coordinates, **members, **outputs}
 
 
 def described(method: object) -> str:

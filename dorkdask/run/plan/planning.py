@@ -29,9 +29,11 @@ from ...pilots import obstacle, pilots_wanted
 from ...retractions import Adaptive
 from . import matrix_plan
 from .fingerprint import fingerprint
+from .fingerprint.outputs import OUTPUT_PRINTS, prints_of
 from .forcings import surveyed
 from .job import DEFAULT_TOL, Job, Methods, described
 from .loops import step_of_loop
+from .outputs import Asked
 from .resources import dense_fits
 from .strategy import RouteName, Strategy, Tuned
 from .traced_model import TracedModel
@@ -74,6 +76,7 @@ class Request:
     witnesses: int | None = None
     split: str = "auto"
     save_at: tuple[float, ...] | None = None
+    outputs: Asked | None = None
 
     @property
     def schedule(self) -> Schedule:
@@ -113,7 +116,9 @@ def planned(request: Request, stored: bool, checkpoint_every: float, untraced: s
         ):
             model = model.with_graph(trial, _horizon(request))
         prints = fingerprint(model, trial) | rows if stored else {}
-        route, notes = _route(request, model, against_pilots)
+        route, notes = _for_outputs(
+            request, against_pilots, *_route(request, model, against_pilots)
+        )
         methods = _methods(request, model, trial, route)
     if schedule.automatic:
         _check_pulses(model, request.max_dt)
@@ -150,6 +155,9 @@ def planned(request: Request, stored: bool, checkpoint_every: float, untraced: s
         asked = {"pilots": request.pilots} if rank is not None else {}
         asked |= {"witnesses": strategy.witnesses}
     asked |= {"split": request.split} if request.split != "auto" else {}
+    outputs = request.outputs.plan(model, schedule, goal) if request.outputs else None
+    if outputs and stored:
+        prints = {**prints, OUTPUT_PRINTS: prints_of(outputs.readings)}
     return Job(
         model,
         methods,
@@ -162,6 +170,7 @@ def planned(request: Request, stored: bool, checkpoint_every: float, untraced: s
         max_dt=request.max_dt,
         fingerprint=prints,
         checkpoint_every=checkpoint_every,
+        outputs=outputs,
     )
 
 
@@ -287,6 +296,27 @@ def _route(
         return RouteName.DENSE, [f"{NoPilots.SMALL.value}, so every member runs at full order"]
     why = f"the model cannot be traced ({model.obstacle})" if against is None else against.value
     return RouteName.FACTORS, [f"all members steer the modes, because {why}"] * bool(why)
+
+
+def _for_outputs(
+    request: Request, against: NoPilots | None, route: RouteName, notes: list[str]
+) -> tuple[RouteName, list[str]]:
+    """Members can end one by one only at full order. Pilots turn to that when one fails."""
+    if request.outputs is None:
+        return route, notes
+    if request.split == "points":
+        raise DorkValueError('outputs and on_failure cannot have split="points"; leave split out')
+    ending = request.outputs.ends_members
+    if route is RouteName.FACTORS and ending and against not in (None, NoPilots.SMALL):
+        cause = (against and against.value) or 'pilots="all" was given'
+        raise DorkValueError(
+            f"{ending} needs members that can end by themselves, but all share each retraction, "
+            f"because {cause}; leave one of the two out"
+        )
+    stays = route is RouteName.DENSE or (route is RouteName.PILOTS and "stop" not in ending)
+    if ending and not stays:
+        return RouteName.DENSE, [f"for {ending}, every member runs at full order"]
+    return route, notes
 
 
 def _methods(request: Request, model: TracedModel, trial: Trial, route: RouteName) -> Methods:

@@ -32,6 +32,14 @@ def _snapshot_bytes(job: Job) -> int:
     return (m * n if job.rank is None else (m + n) * least_rank(job)) * job.dtype.itemsize
 
 
+def _output_bytes(job: Job, step: int) -> int:
+    if (plan := job.outputs) is None:
+        return 0
+    times = np.count_nonzero(plan.times > job.schedule.label(step)) if step > 0 else len(plan.times)
+    rows = int(times) * len(plan.wanted.series) + plan.readings.size
+    return rows * job.problem.shape[1] * plan.wanted.dtype.itemsize
+
+
 def _label_bytes(job: Job) -> int:
     problem = job.problem
     labels = 1 + len(problem.parameters) if isinstance(problem, Ensemble) else 0
@@ -83,12 +91,13 @@ def check_pilots(job: Job, workers: int, limit: int | None, remedy: str) -> None
 def check_room(job: Job, place: Place | None, step: int) -> None:
     """Refuse snapshots, from the one after `step` on, that cannot fit where they are to go."""
     count = job.schedule.snapshots_after(step)
-    needed = count * _snapshot_bytes(job)
+    needed = count * _snapshot_bytes(job) + _output_bytes(job, step)
     if place is None:
         operator = job.problem.operator
         if operator is None or not (operator.rows.chunks or operator.columns.chunks):
             remedy = "give a store, or save less often"
-            checks.fits_memory(f"a result of {count} snapshots", 2 * needed, remedy)
+            what = f"a result of {count} snapshots" + " and their outputs" * bool(job.outputs)
+            checks.fits_memory(what, 2 * needed, remedy)
         return
     # Unless a snapshot serves as its first level, a checkpoint is there twice while it is replaced.
     route, levels, (m, n) = job.strategy.route, job.timing.levels, job.problem.shape

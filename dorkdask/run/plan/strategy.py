@@ -24,6 +24,8 @@ class Tuned(StrEnum):
     DONE = "done"
 
 
+_MOST_NARROWED = 2
+
 _TIGHTER, _STRICTEST = 30, 1e4
 """A new start for more modes lets a step lose this many times less, up to the second in all."""
 
@@ -48,6 +50,8 @@ class Strategy:
         Whether full order goes on from the last snapshot that followers have saved.
     untraced
         Why the run has turned from the graph to the user's function, if it has.
+    narrowed
+        How often the outputs' shared panels have been made narrower.
     """
 
     route: RouteName
@@ -63,6 +67,7 @@ class Strategy:
     block: int = 0
     takes_over: bool = False
     untraced: str = ""
+    narrowed: int = 0
 
     @classmethod
     def of(cls, saved: dict) -> "Strategy":
@@ -76,6 +81,11 @@ class Strategy:
         note = f"{why}; the run goes on at full order, and only the snapshots are factored"
         return self._noted(note, route=RouteName.DENSE, tuned=Tuned.NOT_YET)
 
+    @property
+    def may_narrow(self) -> bool:
+        """Whether there is still a remedy for outputs that are too rough for their panels."""
+        return self.route is RouteName.PILOTS or self.narrowed < _MOST_NARROWED
+
     def after(self, unfit: Unfit, tol: float, rank_is_fixed: bool, dense_fits: bool) -> "Strategy":
         """What to try next."""
         if unfit.cause == "cost" and self.tuned is Tuned.ON_TRIAL:
@@ -83,8 +93,16 @@ class Strategy:
         if self.takes_over:
             return self._noted("the followers' error has grown; starting again", takes_over=False)
         where = f"at t = {unfit.t:.6g}"
+        if unfit.cause == "panels":
+            if self.route is RouteName.PILOTS and (
+                self.narrowed >= _MOST_NARROWED or unfit.error > 1
+            ):
+                return self.at_full_order("the members' outputs need times of their own")
+            note = f"an output changed abruptly {where}; starting again with more readings"
+            return self._noted(note, narrowed=self.narrowed + 1)
         finite = math.isfinite(unfit.error)
-        found = f"the error was {unfit.error:.1e}" if finite else "it blew up"
+        of = " of an output" * (unfit.cause == "outputs")
+        found = f"the error{of} was {unfit.error:.1e}" if finite else "it blew up"
         found += ", near tol," if unfit.error < tol else ""
         if unfit.cause == "cost":
             if not dense_fits:
@@ -100,6 +118,10 @@ class Strategy:
         if rank_is_fixed:
             note = f"followers went astray {where}; in a new start all members steer the modes"
             return self._noted(note, route=RouteName.FACTORS, insist=False)
+        if unfit.cause == "outputs" and self.strictness < _STRICTEST:
+            strictness = self.strictness * min(max(5 * unfit.error / tol, 10), _STRICTEST)
+            note = f"{found} {where}; starting again with more modes and finer steps"
+            return self._noted(note, strictness=strictness, time_tol=finer)
         if self.strictness < _STRICTEST:
             strictness = self.strictness * _TIGHTER * (_TIGHTER if unfit.error > 30 * tol else 1)
             time_tol = (

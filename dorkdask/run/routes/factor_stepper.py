@@ -1,5 +1,6 @@
 """One process's share of a low-rank state: the modes, and the coefficients of some columns."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from itertools import count
 
@@ -9,7 +10,7 @@ from ... import tall
 from ...algebra import Blockwise, Factored, LowRank, Operator, floating
 from ...caching import cached_property
 from ...errors import BlowUpError, DorkValueError, collecting
-from ...integrators import FactorFlow, March, Pace, Units
+from ...integrators import FactorFlow, March, Pace, Step, Units
 from ...model import Ensemble, Problem, Values
 from ...pilots import Unfit
 from ...retractions import Adaptive
@@ -19,6 +20,7 @@ from ..plan.job import Job
 from ..plan.matrix_plan import first_step, pays
 from ..plan.resources import dense_fits
 from .companion import Companion, richer
+from .factor_outputs import FactorOutputs
 
 _COMPANION = 2
 """The first of a checkpoint's time levels that hold the companion."""
@@ -73,6 +75,7 @@ class FactorStepper:
         self._rows, self._columns = self._initial.rows, self._initial.columns
         self._flow = job.dynamics.factored(members, values, rank, job.nonlinear, self._units)
         self._march: March[LowRank] = March(self._flow, job.timing, [])
+        self.outputs = FactorOutputs(job.outputs, self._columns, values) if job.outputs else None
         self._companion: Companion[LowRank] | None = None
         if isinstance(problem, Problem) and job.strategy.witnesses:
             rank = richer(rank, problem.shape, job.dtype)
@@ -95,6 +98,8 @@ class FactorStepper:
         self._march.levels, slope = [X], self._flow.try_on(job.schedule.start, X)
         if isinstance(job.problem, Problem) and job.schedule.automatic:
             self._march.pace.dt = first_step(job, self._flow, X, slope)
+        if self.outputs is not None:
+            self.outputs.arrived(self._place, self._factors)
         if self._companion is not None:
             with collecting([]):
                 self._companion.march.levels = [self._first(self._finer)]
@@ -112,12 +117,35 @@ class FactorStepper:
         job, march = self._job, self._march
         frugal = job.strategy.frugal and isinstance(job.problem, Problem)
         t = job.schedule.label(step)
-        while not march.reached(step, t):
+        while not march.reached(step, t) or (self.outputs and not self.outputs.is_at_edge):
             if frugal and not pays(job.problem.shape, march.levels[0].rank) and self._may_leave:
                 raise Unfit("cost", march.pace.t, 0.0)
-            steps = march.advance(limit)
+            steps = march.advance(limit) if self.outputs is None else self._to_a_node(limit)
             if self._companion is not None:
                 self._companion.follow(steps)
+
+    @property
+    def t(self) -> float:
+        """Of the state."""
+        return self._march.pace.t
+
+    @property
+    def _place(self) -> float:
+        return self.t if self._job.schedule.automatic else self._march.pace.steps
+
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        Y, rows = self._march.levels[0], self._units.rows
+        U = tall.compute(Y.U)
+        return U if rows is None else U / rows[:, None], dense.H(tall.compute(Y.Z))
+
+    def _to_a_node(self, limit: float) -> Sequence[Step]:
+        """One step, which passes no node of the outputs."""
+        outputs, schedule = self.outputs, self._job.schedule
+        assert outputs is not None
+        node = outputs.next(limit if schedule.automatic else schedule.step_at(limit))
+        steps = self._march.advance(node) if node > self._place else ()
+        outputs.arrived(self._place, self._factors)
+        return steps
 
     @cached_property
     def _may_leave(self) -> bool:
@@ -160,6 +188,8 @@ class FactorStepper:
             "ranks": [X.rank for X in held],
             "pace": asdict(self._march.pace),
         }
+        if self.outputs is not None:
+            self.outputs.keep(writer, name)
         if self._companion is not None:
             finer = self._companion.march.levels
             parts = [(X, part) for X in finer for part in self._parts(X.rank)]
@@ -200,6 +230,8 @@ class FactorStepper:
         step = state["step"]
         pace = state.get("pace", {"t": self._job.schedule.time(step), "steps": step})
         self._march.pace = Pace(**pace)
+        if self.outputs is not None:
+            self.outputs.restore(writer, state["name"], self._place)
 
 
 def _shares(Y: LowRank) -> np.ndarray:

@@ -1,7 +1,7 @@
 """What every route offers, and the one loop that drives it."""
 
 from abc import ABC, abstractmethod
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -15,6 +15,7 @@ from ..control import Control
 from ..journal import Confer, Outcome
 from ..plan.job import Job
 from ..process import tuned
+from .outputs import rehearsed_outputs
 from .progress import Checkpoint, Destination, Progress
 
 
@@ -44,6 +45,12 @@ class Route(ABC):
     keeps_blocks: ClassVar[bool] = False
     """Whether a resumed run takes up what was written after the last commit."""
 
+    shares_panels: ClassVar[bool] = True
+    """Whether all members must be read at the same times, for their outputs."""
+
+    can_leave: ClassVar[bool] = False
+    """Whether full order takes its place if they cannot be."""
+
     def __init__(self, progress: Progress, confer: Confer) -> None:
         self.job, self.progress, self.confer = progress.job, progress, confer
         self.journal, self.exits = progress.journal, ExitStack()
@@ -51,6 +58,18 @@ class Route(ABC):
     @classmethod
     def prepared(cls, job: Job, site: Site) -> Job:
         """The job with all that must be found out before a start from the beginning."""
+        return job
+
+    @classmethod
+    def with_outputs(cls, job: Job, site: Site) -> Job:
+        """The job with all that must be known of its outputs, before a start or a resume."""
+
+        def look() -> None:
+            if site.control.signalled:
+                raise Stop
+
+        with suppress(Stop):  # the route then stops before it begins
+            return rehearsed_outputs(job, cls.shares_panels, cls.can_leave, look)
         return job
 
     @classmethod

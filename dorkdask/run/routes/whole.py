@@ -12,9 +12,11 @@ from typing import ClassVar, Literal, Protocol
 import numpy as np
 
 from ... import config
+from ...caching import cached_property
 from ...errors import BlowUpError
 from ...integrators import rms
 from ...model import Ensemble
+from ...outputs import Recorder
 from ...pilots import Unfit, Witnesses, witnesses_of
 from ...store import Schema, Sink, Writer
 from ...tall import Axis, Group
@@ -27,6 +29,7 @@ from ..plan.job import Job
 from ..process import tuned
 from .factor_stepper import FactorStepper
 from .matrix_stepper import MatrixStepper
+from .outputs import OutputJudge, witnesses_for
 from .progress import Checkpoint, Destination, Progress
 from .route import Route, Site, Stop
 
@@ -142,6 +145,7 @@ class WholeRoute(Route):
         job, progress, self._stepper = self.job, self.progress, self.stepper()
         if len(job.witnesses) and self._group.index == 0:
             self._witnesses = Witnesses(job.dynamics, job.timing, job.witnesses)
+        self._judge = OutputJudge(job, checkpoint) if job.outputs else None
         if checkpoint is None:
             self._stepper.begin()
             if not progress.is_open:
@@ -184,6 +188,14 @@ class WholeRoute(Route):
         """The error now, if it is measured."""
         return self._stepper.error() if self.job.strategy.witnesses else None
 
+    def outputs(self, t: float) -> dict[str, np.ndarray]:
+        """Write and measure those up to the snapshot that is due, and give its records."""
+        return {}
+
+    def reached(self) -> float:
+        """The time of the state, which may be beyond the place in the schedule."""
+        return self.job.schedule.label(self.progress.step)
+
     def _save(self, snapshot: bool) -> None:
         job, stepper, progress, sink = self.job, self._stepper, self.progress, self.progress.sink
         snapshots: list[dict] = []
@@ -193,12 +205,15 @@ class WholeRoute(Route):
             if promised and measured is not None and measured > job.goal:
                 raise Unfit(self.blame, t, measured)
             records = {"time": t} | ({} if measured is None else {"measured_error": measured})
-            snapshots = [records | stepper.write_snapshot(sink, measured)]
+            snapshots = [records | stepper.write_snapshot(sink, measured) | self.outputs(t)]
         self.journal.note(*stepper.notes)
         name, state = "", dict[str, object]()
         if isinstance(sink, Writer):
             name = self._group.agree(sink.name_checkpoint())
             state = stepper.write_checkpoint(sink, name, snapshot)
+            if self._judge is not None:
+                saved_until = t if snapshot else progress.saved_until
+                state |= self._judge.state(saved_until, self.reached())
             if self._witnesses is not None:
                 levels, state["witnesses"] = self._witnesses.saved()
                 sink.keep(name, "witnesses", {str(i): X for i, X in enumerate(levels)})
@@ -260,6 +275,28 @@ class FactorRoute(WholeRoute):
     def stepper(self) -> Stepper:
         self._factors = FactorStepper(self.job, self._columns)
         return self._factors
+
+    @cached_property
+    def _truth(self) -> Recorder:
+        return witnesses_for(self.job, self.job.witnesses)
+
+    def outputs(self, t: float) -> dict[str, np.ndarray]:
+        if self._judge is None or self._factors.outputs is None:
+            return {}
+        job, step = self.job, self.progress.step
+        found, typical, largest = self._factors.outputs.write(self.progress.sink, job.witnesses)
+        self._judge.check_panels(typical, largest, t)
+        if len(job.witnesses):
+            truth = found
+            if not self._group.index:
+                self._truth.advance(step, t)
+                truth = self._truth.tally.taken()
+            truth = self._group.agree(truth)
+            self._judge.measure(found, truth, t)
+        return self._judge.records(step)
+
+    def reached(self) -> float:
+        return self._factors.t
 
     def measured(self, t: float) -> float | None:
         """That of the witnesses. This also checks the model's graph."""

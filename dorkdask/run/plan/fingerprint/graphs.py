@@ -38,20 +38,20 @@ class _Digest(NamedTuple):
 
 
 @cache
-def _tracer() -> str:
+def tracer() -> str:
     """All that decides what graph a function has."""
     return " ".join(version(package) for package in ("dorkdask", "numpy", "scipy"))
 
 
 def has_this_tracer(saved: Mapping[str, Any]) -> bool:
     """Whether these `digests` were made by the versions that run now."""
-    return bool(saved["tracer"] == _tracer())
+    return bool(saved["tracer"] == tracer())
 
 
 def digests(model: TracedModel, times: Sequence[float]) -> dict[str, object]:
     """For each function, those of its graphs at these times, less the forcing."""
     found = {name: list(_at_times(model, name, times)) for name in _NAMES}
-    return {"tracer": _tracer()} | {name: each for name, each in found.items() if each}
+    return {"tracer": tracer()} | {name: each for name, each in found.items() if each}
 
 
 def compared(model: TracedModel, saved: Mapping[str, Any], until: float) -> Comparison:
@@ -73,9 +73,13 @@ def compared(model: TracedModel, saved: Mapping[str, Any], until: float) -> Comp
 def _at_times(model: TracedModel, name: str, times: Sequence[float]) -> Iterator[list[Any]]:
     for t in times:
         if (program := _program_at(model, name, t)) is not None:
-            nodes, twins = _unforced(program.unfolded(t)[0])
-            slack = max(1e-9, 100 * program.precision)
-            yield [t, *_digest(nodes, twins, _with_tables, slack)]
+            yield [t, *digest_of(program, t)]
+
+
+def digest_of(program: Program, t: float) -> _Digest:
+    """That of the graph at a time, less its forcing."""
+    nodes, twins = _unforced(program.unfolded(t)[0])
+    return _digest(nodes, twins, _with_tables, max(1e-9, 100 * program.precision))
 
 
 def _program_at(model: TracedModel, name: str, t: float) -> Program | None:

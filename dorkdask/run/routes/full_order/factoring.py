@@ -12,6 +12,7 @@ import numpy as np
 from ....algebra import as_operator
 from ....integrators import Meter, rms
 from ....model import Values
+from ....outputs import Names, Tallied
 from ....reduced.modes import tails
 from ....reduced.snapshots import truncated
 from ....retractions import approximate
@@ -22,6 +23,9 @@ from ...process import tuned
 from ..in_blocks import cut, write_labels
 
 Arrays = dict[str, np.ndarray]
+
+OUTPUTS = "outputs/"
+"""What the names of a block's outputs begin with, in its files."""
 
 # The shares of the tolerance that a block, and each merging, may leave out.
 _LOCAL, _MERGING = 0.1, 0.02
@@ -68,13 +72,16 @@ def _root(C: np.ndarray) -> np.ndarray:
 def local_factors(job: Job, X: np.ndarray, floors: np.ndarray) -> tuple[Arrays, Arrays]:
     """What the client needs of a block's snapshot, and what stays until the modes are known."""
     meter, X = job.dynamics.meter, X.astype(np.result_type(X, float), copy=False)
+    failed = np.isnan(X).any(axis=0)
+    X = np.where(failed, 0, X) if failed.any() else X
     sizes = meter.norms(X)
     scale = meter.scale(np.maximum(rms(sizes), floors))[:, None]
     Q = _basis(job, A := scale * X, _LOCAL)
     U, C = Q / scale, dense.H(Q) @ A
     weighted = U @ _root(C)
     told = {"span": weighted, "norms": np.hypot.reduce(sizes, axis=1), "floors": floors}
-    return told, {"U": U, "C": C, "sizes": sizes, "lost": meter.norms(X - U @ C)}
+    lost = meter.norms(X - U @ C)
+    return told, {"U": U, "C": np.where(failed, np.nan, C), "sizes": sizes, "lost": lost}
 
 
 @dataclass(frozen=True)
@@ -154,6 +161,7 @@ class Turning:
     dtype: np.dtype
     checkpoint: str
     width: int
+    outputs: Names | None = None
 
     def reads(self, block: range) -> Sequence[tuple[str, str]]:
         return [(self.checkpoint, factors_file(own)) for own in cut(block, self.width)]
@@ -180,7 +188,10 @@ class Turning:
                     "coefficients", dense.H(C).astype(self.dtype), block.start, sink.count + index
                 )
                 batch.write_at("member_error", errors, block.start, sink.count + index)
-                left_out.append(np.hypot.reduce(lost, axis=1))
+                left_out.append(np.hypot.reduce(np.nan_to_num(lost), axis=1))
+        if self.outputs is not None:
+            found = Tallied.joined([Tallied.restored(file, OUTPUTS) for file in files])
+            sink.write_outputs(self.outputs.split(found), block.start, found.first)
         return np.array(left_out)
 
     def _turned(

@@ -26,6 +26,7 @@ from ....integrators.members import (
 )
 from ....integrators.members.solution import Method
 from ....model import Ensemble
+from ....outputs import Recorder, Tallied
 from ....pilots import Unfit
 from ....store import Schema, Writer
 from ....tall import Axis
@@ -33,11 +34,15 @@ from ...plan.job import Job
 from ...plan.strategy import Tuned
 from ...process import tuned
 from ..in_blocks import BlockRoute, cut
+from ..outputs import OutputJudge, at_random, signature
 from ..progress import Checkpoint, Records
 from ..route import Site
-from .factoring import Merger, Turning
+from .factoring import OUTPUTS, Arrays, Merger, Turning
 from .policy import POLICY
 from .stepping import Origin, Starting, Stepped, Stepping
+
+_EARLY = 0.7 ** np.arange(12)[::-1]
+"""Shares of the span."""
 
 
 def block_width(job: Job) -> int:
@@ -48,11 +53,6 @@ def block_width(job: Job) -> int:
         needed, min(members / POLICY.least_members, POLICY.enough_blocks), POLICY.few_blocks
     )
     return POLICY.lanes * math.ceil(members / math.ceil(count) / POLICY.lanes)
-
-
-def _at_random(ensemble: Ensemble, count: int, purpose: int) -> np.ndarray:
-    size, random = ensemble.shape[1], np.random.default_rng([ensemble.seed, purpose])
-    return np.sort(random.choice(size, min(count, size), replace=False))
 
 
 def _is_small(ensemble: Ensemble) -> bool:
@@ -68,7 +68,7 @@ def costs_little(job: Job) -> bool:
         return True
     if POLICY.least_evaluations * job.dynamics.costs.explicit > each:
         return False
-    timing, members = replace(job.timing, tol=job.goal), _at_random(ensemble, 8, 4)
+    timing, members = replace(job.timing, tol=job.goal), at_random(ensemble, 8, 4)
     try:
         with tuned(), np.errstate(all="ignore"):
             fastest(
@@ -82,6 +82,8 @@ def costs_little(job: Job) -> bool:
 class FullOrderRoute(BlockRoute):
     """Witnesses take finer steps in this process, and have no say in the others' steps."""
 
+    shares_panels = False
+
     @classmethod
     def prepared(cls, job: Job, site: Site) -> Job:
         strategy, schedule, ensemble = job.strategy, job.schedule, job.problem
@@ -90,7 +92,12 @@ class FullOrderRoute(BlockRoute):
         size = ensemble.shape[1]
         if not schedule.automatic or strategy.tuned is Tuned.DONE:
             return job.on(strategy)
-        if strategy.tuned is Tuned.NOT_YET and _is_small(ensemble) and strategy.witnesses:
+        if (
+            strategy.tuned is Tuned.NOT_YET
+            and _is_small(ensemble)
+            and strategy.witnesses
+            and not job.outputs
+        ):
             return job.on(replace(strategy, tuned=Tuned.ON_TRIAL))
         if strategy.tuned is Tuned.ON_TRIAL:
             return job.on(strategy)
@@ -100,17 +107,20 @@ class FullOrderRoute(BlockRoute):
             schedule.label(step)
             for step in steps[:: -math.ceil(len(steps) / POLICY.rehearsal_times)][::-1]
         ]
-        timing = replace(job.timing, tol=job.goal)
+        timing, lenient = replace(job.timing, tol=job.goal), job.outputs and job.outputs.is_lenient
+        if lenient:  # they may fail long before a snapshot
+            times = (schedule.end - (schedule.end - schedule.start) * (1 - _EARLY)).tolist()
         try:
             with tuned(), np.errstate(all="ignore"):
                 found = rehearsed(
                     job.dynamics,
                     timing,
-                    _at_random(ensemble, count, 4),
+                    at_random(ensemble, count, 4),
                     times,
                     job.goal,
                     size,
                     lambda: site.control.signalled,
+                    bool(lenient),
                 )
         except Interrupted:
             return job.on(strategy)  # the route stops before it begins
@@ -150,6 +160,7 @@ class FullOrderRoute(BlockRoute):
                 progress.step, progress.checkpoint, [tuple(one) for one in state["levels"]]
             )
         self._witnesses = self._started_witnesses(state)
+        self._judge = OutputJudge(job, state) if job.outputs else None
 
     def _note_method(self) -> None:
         job, method = self.job, self.job.strategy.method
@@ -180,9 +191,16 @@ class FullOrderRoute(BlockRoute):
             self._watched = np.arange(min(size, 2) * job.model.traced)
             return None
         more = min(size // POLICY.witness_share, POLICY.most_witnesses) * strategy.method.is_native
-        self._watched = members = _at_random(self.ensemble, max(strategy.witnesses, more), 5)
+        self._watched = members = at_random(self.ensemble, max(strategy.witnesses, more), 5)
         timing = replace(job.timing, tol=max(job.timing.tol / FINER, FINEST / 10))
         kept = self.progress.sink.kept(state["name"], "witnesses", needed=False) if state else {}
+        if job.outputs is not None:
+            kept = kept if np.array_equal(kept.get("members", ()), members) else {}
+            levels = [kept["0"]] if kept else None
+            plan = job.outputs.finer(10)
+            return Recorder(
+                plan, job.dynamics, timing, strategy.method, members, None, levels, kept
+            )
         if not np.array_equal(kept.get("members", ()), members):
             return started(job.dynamics, timing, strategy.method, members)  # they catch up
         if "carried" in kept and obstacle(job.dynamics, timing, strategy.method):
@@ -232,7 +250,8 @@ class FullOrderRoute(BlockRoute):
         task = Stepping(self._job, self._origin, steps, unsaved, after, self._watched)
         self.send(task, self._blocks, steps[-1], after)
         truths = self._truths(steps) if truths is None else truths
-        watched, mergers = self._gathered(task)
+        watched, mergers, lasts = self._gathered(task)
+        of_outputs = self._of_outputs(steps[unsaved:], lasts)
         times = [job.schedule.label(step) for step in steps[unsaved:]]
         errors = [
             self._measured(t, X, truths[unsaved + i] if truths else None)
@@ -253,7 +272,9 @@ class FullOrderRoute(BlockRoute):
             }
             sink.keep(after, "witnesses", self._witnesses.pacing() | own)
         progress.step, self.headway = steps[-1], True
-        self.commit(list(records), after, {"levels": levels})
+        state = self._judge.state(times[-1], times[-1]) if self._judge else {}
+        joined = [{**one, **more} for one, more in zip(records, of_outputs, strict=True)]
+        self.commit(list(joined), after, state | {"levels": levels})
         self._origin = Origin(steps[-1], after, levels) if steps[-1] else Origin()
 
     def _name(self, steps: list[int]) -> str:
@@ -265,11 +286,14 @@ class FullOrderRoute(BlockRoute):
             asdict(job.strategy),
             job.schedule.end,
             job.fingerprint,
+            *[signature(job.outputs)] * bool(job.outputs),
         ]
         return f"checkpoint-{hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:24]}"
 
-    def _gathered(self, task: Stepping) -> tuple[list[np.ndarray], list[Merger]]:
-        """For each new snapshot, the watched members and the modes of all blocks."""
+    def _gathered(self, task: Stepping) -> tuple[list[np.ndarray], list[Merger], list[Arrays]]:
+        """For each new snapshot, the watched members and the modes of all blocks, and what each
+        block has told of its outputs."""
+        lasts = list[Arrays]()
         count = len(task.steps) - task.unsaved
         mergers = [Merger(self.job) for _ in range(count * (self.job.rank is not None))]
         columns, early, turn = [list[np.ndarray]() for _ in range(count)], dict[range, Stepped](), 0
@@ -282,33 +306,52 @@ class FullOrderRoute(BlockRoute):
             while turn < len(self._blocks) and self._blocks[turn] in early:
                 stepped, turn = early.pop(self._blocks[turn]), turn + 1
                 self.journal.note_scheme(stepped.scheme if turn == 1 else "")
+                lasts.append({k: A for k, A in stepped.seen[-1].items() if k.startswith(OUTPUTS)})
                 for i, seen in enumerate(stepped.seen):
                     columns[i] += [seen["watched"]] if seen["watched"].size or turn == 1 else []
                     if mergers:
                         mergers[i].add(seen)
-        return [np.hstack(own) for own in columns], mergers
+        return [np.hstack(own) for own in columns], mergers, lasts
+
+    def _of_outputs(self, steps: list[int], told: list[Arrays]) -> list[Records]:
+        """Their records for each new snapshot. Raises `Unfit`."""
+        judge, t = self._judge, self.job.schedule.label(steps[-1])
+        if judge is None:
+            return [{}] * len(steps)
+        judge.count_failures(sum(int(one[f"{OUTPUTS}failures"]) for one in told), t)
+        if isinstance(self._witnesses, Recorder):
+            found = Tallied.joined([Tallied.restored(one, OUTPUTS) for one in told])
+            judge.measure(found, self._witnesses.tally.taken(), t)
+        return list(map(judge.records, steps))
 
     def _measured(
         self, t: float, X: np.ndarray, truth: tuple[np.ndarray, np.ndarray] | None
     ) -> float:
         """The error of the steps. This also checks the model's graph."""
-        job = self.job
-        if t > job.schedule.start and len(self._watched):
-            job.model.check(t, self._watched[:2], (X if truth is None else truth[0])[:, :2])
-        if truth is None:
+        job, members = self.job, self._watched
+        if job.outputs is not None and job.outputs.masks:
+            sound = np.isfinite(X if truth is None else X + truth[0]).all(axis=0)
+            X, members, truth = (
+                X[:, sound],
+                members[sound],
+                truth and (truth[0][:, sound], truth[1]),
+            )
+        if t > job.schedule.start and len(members):
+            job.model.check(t, members[:2], (X if truth is None else truth[0])[:, :2])
+        if truth is None or not len(members):
             return 0.0
         norms = rms(job.dynamics.meter.norms(truth[0]))
-        floors = truth[1] if job.strategy.method.floor else self._rounding(t, truth[0])
+        floors = truth[1] if job.strategy.method.floor else self._rounding(t, members, truth[0])
         self.journal.note(*Pace(t, floors=floors.tolist()).notes_on_floors(norms))
         error = job.dynamics.meter.relative(X - truth[0], *truth)
         if job.strategy.insist and error > job.goal:
             raise Unfit("time", t, error)
         return error
 
-    def _rounding(self, t: float, X: np.ndarray) -> np.ndarray:
+    def _rounding(self, t: float, members: np.ndarray, X: np.ndarray) -> np.ndarray:
         """The norms below which the rounding of a field's terms, which witnesses share, is above
         the tolerance."""
-        job, members = self.job, self._watched
+        job = self.job
         flow = job.dynamics.block(members, self.ensemble.drawn.values(members))
         shares = np.full(len(self.ensemble.layout.fields), job.goal**0.5 / 10)
         return (t - job.schedule.start) / 100 * flow.roughness(t, X, shares) / job.goal
@@ -329,7 +372,14 @@ class FullOrderRoute(BlockRoute):
             commons.append(common)
             records.append({"singular_values": singular_values, "sampling_error": 0.0})
         task, chunks = (
-            Turning(commons, job.dynamics.meter, job.dtype, after, self._width),
+            Turning(
+                commons,
+                job.dynamics.meter,
+                job.dtype,
+                after,
+                self._width,
+                job.outputs.named if job.outputs else None,
+            ),
             self.chunks(),
         )
         if sink.durable:

@@ -12,12 +12,13 @@ from ....errors import collecting
 from ....integrators import Pace
 from ....integrators.members import Solution, obstacle, started
 from ....model import Ensemble, Values
+from ....outputs import Recorder
 from ....store import Sink, Writer
 from ....tall import Axis, dense
 from ...plan.job import Job
 from ...process import tuned
 from ..in_blocks import file_of, write_labels
-from .factoring import factors_file, local_factors
+from .factoring import OUTPUTS, factors_file, local_factors
 
 Arrays = dict[str, np.ndarray]
 
@@ -152,6 +153,15 @@ class Stepping:
                         factors |= {f"{index}:{name}": A for name, A in stays.items()}
                     seen |= {f"seen:{index}:{name}": A for name, A in found.items()}
                 reached += 1
+        if isinstance(solution, Recorder) and reached == len(self.steps):
+            assert job.outputs is not None
+            tallied, last = solution.tally.taken(), f"seen:{reached - 1 - self.unsaved}:{OUTPUTS}"
+            seen |= tallied.of(own).arrays(last)
+            seen[f"{last}failures"] = np.isfinite(tallied.failed_at).sum()
+            if job.rank is None:
+                sink.write_outputs(job.outputs.named.split(tallied), block.start, tallied.first)
+            else:
+                factors |= tallied.arrays(OUTPUTS)
         if factors:
             sink.keep(self.after, factors_file(block), factors)
         kept = seen | {"next": np.array(reached), "scheme": np.array(solution.scheme)}
@@ -185,7 +195,7 @@ class Stepping:
             levels = [U @ dense.H(Z)]
         elif origin.checkpoint:
             assert isinstance(sink, Writer)
-            needed = job.schedule.automatic or job.rank is not None
+            needed = job.schedule.automatic or job.rank is not None or job.outputs is not None
             kept = sink.kept(origin.checkpoint, file_of(block), needed=needed)
             for i, level in enumerate(origin.levels):
                 slot = None if str(i) in kept else sink.slot("field", *level)
@@ -197,6 +207,17 @@ class Stepping:
         else:
             levels = [job.model.initial_states(block, values)]
         levels = [X.astype(job.dtype, copy=False) for X in levels]
+        if job.outputs is not None:
+            return Recorder(
+                job.outputs,
+                job.dynamics,
+                job.timing,
+                job.strategy.method,
+                block,
+                values,
+                levels,
+                kept,
+            )
         t = (
             job.schedule.label(origin.step)
             if job.schedule.automatic

@@ -1,16 +1,18 @@
 """One block of followers through one stretch: what it is told, writes and hands back."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ....model import Values
+from ....outputs import Tallied
 from ....reduced.following import Stretch, follow
 from ....store import Sink
 from ....tall import dense
 from ...process import tuned
 from ..in_blocks import file_of, write_labels
+from .tallying import BlockTally, Tallying
 
 _WORST = 1024
 """So many of the worst members are remembered, which is more than can be or become pilots."""
@@ -26,11 +28,16 @@ class Followed:
         The members whose estimated errors were largest, with these.
     grams, squares
         For each snapshot, its `gram`, and the sums of squares of the errors and of the norms.
+    watched, ratios
+        The outputs of the witnesses, and the sum of squares and the largest of all members' errors
+        of interpolation, over their allowance.
     """
 
     worst: dict[int, float]
     grams: list[np.ndarray]
     squares: np.ndarray
+    watched: Tallied | None = None
+    ratios: tuple[float, float] = (0.0, 0.0)
 
     @property
     def errors(self) -> np.ndarray:
@@ -46,19 +53,32 @@ class Followed:
             {member: -error for error, member in worst[:_WORST]},
             [sum(more, first) for first, *more in zip(*(p.grams for p in parts), strict=True)],
             np.sum([part.squares for part in parts], axis=0),
+            Tallied.joined(watched)
+            if (watched := [p.watched for p in parts if p.watched])
+            else None,
+            (sum(part.ratios[0] for part in parts), max(part.ratios[1] for part in parts)),
         )
 
     def arrays(self) -> dict[str, np.ndarray]:
         """For a checkpoint."""
         worst = {"worst": np.array(list(self.worst)), "errors": np.array(list(self.worst.values()))}
         grams = {f"gram-{i}": gram for i, gram in enumerate(self.grams)}
-        return worst | {"squares": self.squares} | grams
+        outputs = self.watched and self.watched.arrays("watched:") | {
+            "ratios": np.array(self.ratios)
+        }
+        return worst | {"squares": self.squares} | grams | (outputs or {})
 
     @classmethod
     def of(cls, arrays: Mapping[str, np.ndarray], snapshots: int) -> "Followed":
         """The reverse."""
         worst = dict(zip(arrays["worst"].tolist(), arrays["errors"].tolist(), strict=True))
-        return cls(worst, [arrays[f"gram-{i}"] for i in range(snapshots)], arrays["squares"])
+        done = cls(worst, [arrays[f"gram-{i}"] for i in range(snapshots)], arrays["squares"])
+        if "ratios" not in arrays:
+            return done
+        squares, largest = arrays["ratios"].tolist()
+        return replace(
+            done, watched=Tallied.restored(arrays, "watched:"), ratios=(squares, largest)
+        )
 
 
 @dataclass(frozen=True)
@@ -73,6 +93,7 @@ class Following:
     before: str
     after: str
     ends_the_run: bool
+    tallying: Tallying | None = None
 
     def reads(self, block: range) -> Sequence[tuple[str, str]]:
         return [(self.before, file_of(block))]
@@ -83,9 +104,10 @@ class Following:
         name, stretch = file_of(block), self.stretch
         if arrays := sink.kept(self.after, name, needed=False):
             return Followed.of(arrays, len(stretch.snapshots))
-        carried = sink.kept(self.before, name)["carried"] if stretch.start is None else None
+        before = sink.kept(self.before, name) if stretch.start is None else {}
+        tally = BlockTally(self.tallying, block, before) if self.tallying else None
         with tuned(), np.errstate(all="ignore"):
-            followed = follow(stretch, block, values, carried)
+            followed = follow(stretch, block, values, before.get("carried"), tally)
             saved = [(dense.H(z).astype(self.dtype, copy=False), e) for z, e in followed.saved]
             pairs = zip(stretch.snapshots, followed.saved, strict=True)
             grams = [snapshot.gram(z) for snapshot, (z, _) in pairs]
@@ -95,7 +117,13 @@ class Following:
             for index, (Z, errors) in enumerate(saved, sink.count):
                 batch.write_at("coefficients", Z, block.start, index)
                 batch.write_at("member_error", errors, block.start, index)
+        if tally is not None:
+            ratios = np.minimum(tally.ratios, 1e9)
+            done = replace(
+                done, watched=tally.write(sink), ratios=(float(ratios @ ratios), ratios.max())
+            )
         if sink.durable or not self.ends_the_run:
             # This comes last, because it says that all the rest is on the disk.
-            sink.keep(self.after, name, {"carried": followed.carried, **done.arrays()})
+            kept = {"carried": followed.carried} | (tally.kept if tally else {})
+            sink.keep(self.after, name, kept | done.arrays())
         return done

@@ -22,7 +22,9 @@ class JobPilots(Pilots):
     def __init__(self, job: Job, dynamics: Dynamics, initial: Node | None) -> None:
         strategy, rank = job.strategy, job.rank if isinstance(job.rank, int) else None
         target = Target(job.tol, rank, strategy.strictness, strategy.insist, strategy.frugal)
-        super().__init__(dynamics, job.timing, job.schedule, target, job.witnesses, initial)
+        super().__init__(
+            dynamics, job.timing, job.schedule, target, job.witnesses, initial, job.outputs
+        )
         self.job, self.rows = job, dynamics.meter.rows
 
     def advance(self, position: PilotState) -> WindowResult:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ....errors import ClusterError
+from ....outputs import Panel
 from ....pilots import POLICY, Pilots, PilotState, Unfit, WindowResult
 from ...plan.job import Job
 
@@ -23,6 +24,11 @@ class PlannedStretch:
     def position(self) -> PilotState:
         """At its end."""
         return self.advances[-1].position
+
+    @property
+    def panels(self) -> list[Panel]:
+        """Of the outputs."""
+        return [panel for advance in self.advances for panel in advance.panels]
 
     @property
     def bytes(self) -> int:
@@ -90,6 +96,7 @@ class Lookahead:
     def extend(self) -> None:
         """Take the pilots through one more stretch, unless they have ended or failed."""
         planned, steps = PlannedStretch([], []), self._job.schedule.steps
+        whole = planned
         while self._failure is None and self._pilots.step(self._front) < steps:
             try:
                 advance = self._pilots.advance(self._front)
@@ -103,9 +110,19 @@ class Lookahead:
             advances = [replace(a, position=self._front) for a in (*planned.advances, advance)]
             planned = PlannedStretch(advances, [*planned.methods, self._front.pace.method])
             self._pause()
-            if len(advances) == POLICY.stretch_windows or (
-                advance.saved and planned.bytes > POLICY.stretch_bytes
+            if not advance.at_edge:
+                continue
+            whole = planned
+            if (
+                len(advances) >= POLICY.stretch_windows
+                or (advance.saved and planned.bytes > POLICY.stretch_bytes)
+                or self._series_bytes(planned) > POLICY.series_bytes
             ):
                 break
-        if planned.advances:
-            self._ahead.append(planned)
+        if whole.advances:
+            self._ahead.append(whole)
+
+    def _series_bytes(self, planned: PlannedStretch) -> int:
+        """Of one member."""
+        rows = len(self._job.outputs.wanted.series) if self._job.outputs else 0
+        return 8 * rows * sum(len(panel.served) for panel in planned.panels)

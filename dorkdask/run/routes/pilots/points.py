@@ -46,6 +46,7 @@ def lead_for(
     obstacle = "there is no client" if team is None else ""
     if initial is None:
         obstacle = obstacle or "followers need whole modes unless initial is a traced function"
+    obstacle = obstacle or ("outputs need whole modes" if job.outputs else "")
     if asked == "points" and obstacle:
         notes.append(f'split="points" is not used, because {obstacle}')
     elif team is not None and not obstacle and (workers := _chosen(job, team, place)):

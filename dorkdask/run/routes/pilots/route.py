@@ -4,17 +4,24 @@ import math
 from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
+
+from ....caching import cached_property
+from ....integrators import Pace
+from ....outputs import Recorder
 from ....pilots import POLICY, PilotState
 from ....reduced.following import Stretch
 from ....store import Schema, Writer
 from ...plan.job import Job
 from ..full_order import costs_little
 from ..in_blocks import BlockRoute
+from ..outputs import OutputJudge, at_random, signature, witnesses_for
 from ..progress import Checkpoint, Records
 from ..route import Site, Stop
 from . import points, promotion
 from .blocks import Followed, Following
 from .lookahead import Lookahead, PlannedStretch
+from .tallying import Tallying
 
 FEW_BLOCKS = 4
 """Followers make at least so many blocks, unless these would have under 64 members."""
@@ -26,6 +33,8 @@ _BLOCKS, _NARROWEST, _WIDEST = 40, 5000, 2**16
 
 class PilotRoute(BlockRoute):
     """Followers that miss the tolerance become pilots, and the stretch is repeated."""
+
+    can_leave = True
 
     @classmethod
     def prepared(cls, job: Job, site: Site) -> Job:
@@ -47,6 +56,7 @@ class PilotRoute(BlockRoute):
         self._pilots, notes = points.lead_for(job, site.team, site.destination.place, self.pause)
         self.exits.enter_context(closing(self._pilots))
         self.journal.note(*notes, topic="split")
+        self._judge = OutputJudge(job, checkpoint) if job.outputs else None
         self._rounds: list[list[int]] = []
         """The followers that have become pilots in this stretch."""
         if checkpoint is not None:
@@ -97,18 +107,50 @@ class PilotRoute(BlockRoute):
         ]
         at_start = first.at_start if progress.is_new(job.schedule.start) else None
         goal, sink = self._pilots.step(planned.position), self.opened()
-        after = planned.name_after(progress.checkpoint) if sink.durable else sink.name_checkpoint()
+        after = (
+            planned.name_after(progress.checkpoint + signature(job.outputs))
+            if sink.durable
+            else sink.name_checkpoint()
+        )
         stretch, last = Stretch(windows, first.start, at_start), goal == job.schedule.steps
-        task = Following(stretch, job.dtype, progress.checkpoint, after, last)
+        task = Following(
+            stretch, job.dtype, progress.checkpoint, after, last, self._tallying(planned)
+        )
         self.send(task, self.chunks(), goal, after)
         self._ahead.foresee()
         if self.crew.parallel and self.is_waiting:
             self._ahead.extend()
         return task, Followed.merged(dict(self.results(task)))
 
+    def _tallying(self, planned: PlannedStretch) -> Tallying | None:
+        plan, watched = self.job.outputs, self._watched
+        return Tallying(plan.wanted, plan.named, planned.panels, watched) if plan else None
+
+    @cached_property
+    def _watched(self) -> np.ndarray:
+        """The witnesses of the outputs."""
+        count = self.job.strategy.witnesses
+        cheap = min(POLICY.witness_entries // self.ensemble.shape[0], POLICY.most_witnesses)
+        return at_random(self.ensemble, count and max(count, cheap), 5)
+
+    @cached_property
+    def _truth(self) -> Recorder:
+        return witnesses_for(self.job, self._watched)
+
+    def _measure_outputs(self, judge: OutputJudge, pace: Pace, done: Followed) -> None:
+        """Raises `Unfit`."""
+        assert done.watched is not None and self.job.outputs is not None
+        squares, largest = done.ratios
+        judge.check_panels((squares / self.ensemble.shape[1]) ** 0.5, largest, pace.t)
+        if len(self._watched) and self.job.outputs.kinds:
+            self._truth.advance(pace.steps, pace.t, self.look)
+            judge.measure(done.watched, self._truth.tally.taken(), pace.t)
+
     def _commit(self, planned: PlannedStretch, task: Following, done: Followed) -> None:
         progress, journal, position = self.progress, self.journal, planned.position
-        sink = progress.sink
+        sink, judge = progress.sink, self._judge
+        if judge is not None:
+            self._measure_outputs(judge, position.pace, done)
         saved = [s for advance in planned.advances for s in advance.saved]
         saved = [s for s in saved if progress.is_new(s.records["time"])]
         for method in planned.methods:
@@ -122,7 +164,11 @@ class PilotRoute(BlockRoute):
         for one, snapshot, gram in zip(saved, task.stretch.snapshots, done.grams, strict=True):
             self._pilots.write_modes(sink, one.modes, sink.count + len(snapshots))
             snapshots.append({**one.records, "singular_values": snapshot.singular_values(gram)})
+            snapshots[-1] = {**snapshots[-1], **(judge.records(one.step) if judge else {})}
             journal.note(*one.notes)
         progress.step = self._pilots.step(position)
         state = self._pilots.keep(sink, task.after, position) if isinstance(sink, Writer) else {}
+        if judge is not None:
+            saved_until = saved[-1].records["time"] if saved else progress.saved_until
+            state |= judge.state(saved_until, position.pace.t)
         self.commit(snapshots, task.after, state)
