@@ -15,6 +15,7 @@ from .errors import (
     Stopped,
     StoreError,
 )
+from .inference import Calibration, Surrogate, assimilate, calibrate, surrogate
 from .integrators import (
     BUG,
     DORK,
@@ -27,7 +28,17 @@ from .integrators import (
     SoDORK,
     Tableau,
 )
-from .model import Crossing, Ensemble, Integral, Peak, Problem, RandomField, linear_map, pointwise
+from .model import (
+    Crossing,
+    Ensemble,
+    Forcing,
+    Integral,
+    Peak,
+    Problem,
+    RandomField,
+    linear_map,
+    pointwise,
+)
 from .retractions import (
     Adaptive,
     ClassicPerturbative,
@@ -51,6 +62,7 @@ __all__ = [
     "IMEX",
     "Adaptive",
     "BlowUpError",
+    "Calibration",
     "ClassicPerturbative",
     "ClusterError",
     "CrankNicolsonLeapfrog",
@@ -61,6 +73,7 @@ __all__ = [
     "DorkWarning",
     "Ensemble",
     "ExponentialRK",
+    "Forcing",
     "GdDORK",
     "GradientDescent",
     "Integral",
@@ -76,8 +89,11 @@ __all__ = [
     "Stopped",
     "StoreError",
     "SubspaceIteration",
+    "Surrogate",
     "Tableau",
     "TruncatedSVD",
+    "assimilate",
+    "calibrate",
     "compress",
     "decompose",
     "discover_rank",
@@ -89,4 +105,5 @@ __all__ = [
     "problems",
     "retract",
     "solve",
+    "surrogate",
 ]

@@ -221,7 +221,7 @@ class BoundReadings:
     def factored(self, t: float, U: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
         """As `dense` for the states ``U @ z``, which are not formed."""
         (probe,) = self._readings.on_modes(U, [t])
-        return self._readings.named(Probed(self._values).rows(probe, z))
+        return self._readings.named(probe.rows(self._values, z))
 
 
 @dataclass(frozen=True)
@@ -240,6 +240,10 @@ class Probe:
     graph: tuple[Node, Timed] | None = None
     untraced: tuple[Readings, np.ndarray] | None = None
 
+    def rows(self, values: Values, z: np.ndarray) -> np.ndarray:
+        """As `Probed.rows`, for members that are read only once."""
+        return Probed(values).rows(self, z)
+
 
 class Probed:
     """Some members, who are read with one `Probe` after another."""
@@ -252,7 +256,7 @@ class Probed:
         if z.shape[1] > (width := max(_AT_ONCE // probe.height, 1)):
             parts = (slice(first, first + width) for first in range(0, z.shape[1], width))
             some = (({name: v[own] for name, v in self._values.items()}, own) for own in parts)
-            return np.hstack([Probed(values).rows(probe, z[:, own]) for values, own in some])
+            return np.hstack([probe.rows(values, z[:, own]) for values, own in some])
         if probe.untraced is not None:
             readings, U = probe.untraced
             return readings.called(probe.t, self._values, U @ z)

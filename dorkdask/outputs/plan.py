@@ -98,6 +98,10 @@ class OutputPlan:
         """Whether a crossing ends members."""
         return bool(self.wanted.stops.any())
 
+    def is_stopping(self, name: str) -> bool:
+        """Whether this one does."""
+        return self.readings.rows[name].start in self.wanted.crossings[self.wanted.stops]
+
     @property
     def is_lenient(self) -> bool:
         """Whether a member that fails need not end the run. It may have stopped just before."""

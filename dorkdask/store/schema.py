@@ -28,6 +28,7 @@ _FORMAT_3 = (
     "origin",
     "outputs",
     "on_failure",
+    "estimate",
 )
 """The settings of runs that a reader of format 2 would misread. Any other new setting only stops it
 from resuming, since it compares them all."""

@@ -76,11 +76,8 @@ class Asked:
 
 def settings_of(plan: OutputPlan) -> dict[str, object]:
     """What a resumed run must have too."""
-    readings, stops = plan.readings, plan.wanted.crossings[plan.wanted.stops]
-    kinds = {
-        n: kind + " that stops" * (readings.rows[n].start in stops)
-        for n, kind in plan.kinds.items()
-    }
+    readings = plan.readings
+    kinds = {n: kind + " that stops" * plan.is_stopping(n) for n, kind in plan.kinds.items()}
     outputs = {name: f"{kind} of shape {readings.shapes[name]}" for name, kind in kinds.items()}
     asked = {"outputs": outputs, "on_failure": "mask" * plan.masks}
     return {key: value for key, value in asked.items() if value}
@@ -91,10 +88,11 @@ def schemas_of(plan: OutputPlan) -> dict[str, OutputSchema]:
     readings, schemas = plan.readings, {}
     units: dict[str, object] = {"units": "s"} if readings.ensemble.clock.dated else {}
     for name, kind in plan.kinds.items():
+        stopping = {"dorkdask_stops": 1} if plan.is_stopping(name) else {}
         schemas[name] = OutputSchema(
             readings.shapes[name],
             np.dtype(complex if name in readings.complex else float),
-            {KIND: kind, **(units if kind == Crossing.kind else {})},
+            {KIND: kind, **(units | stopping if kind == Crossing.kind else {})},
             len(plan.times) if kind == SERIES else None,
         )
     if plan.masks:

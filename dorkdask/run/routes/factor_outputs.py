@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...evaluation.readings import Probed
 from ...model import Values
 from ...outputs import OutputPlan, Panel, Tallied, Tally
 from ...store import Sink, Writer
@@ -42,7 +41,7 @@ class FactorOutputs:
         while self._panels and (panel := self._panels[0]).places[len(self._read)] <= place:
             U, z = factors()
             (probe,) = self._plan.readings.on_modes(U, [panel.times[len(self._read)]])
-            self._read.append(Probed(self._values).rows(probe, z))
+            self._read.append(probe.rows(self._values, z))
             if len(self._read) == len(panel.places):
                 ratios = self._tally.add_whole(self._panels.popleft(), np.stack(self._read))
                 self._ratios, self._read, self._place = np.fmax(self._ratios, ratios), [], place

@@ -13,9 +13,9 @@ IsRight = Callable[[xr.Dataset, Arguments], bool]
 
 
 def in_one_factor(ds: xr.Dataset, dims: object) -> bool:
-    """Whether these are dimensions of space, or that of the columns, but not of both factors."""
+    """Whether these are dimensions of space, of the columns or of outputs: not of both factors."""
     coefficients, *modes = (set(ds.variables[name].dims) for name in factor_names(ds))
-    own = coefficients ^ set().union(*modes)
+    own = set(ds.dims) - (coefficients & set().union(*modes))
     if isinstance(dims, str):
         return dims in own
     return isinstance(dims, Iterable) and set(dims) <= own
