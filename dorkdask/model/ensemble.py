@@ -26,6 +26,7 @@ from ..parameters.random_field import RandomField
 from .clock import Duration, Time
 from .display import as_html, parameter_rows
 from .equation import Equation
+from .estimated import estimated
 from .fields import Field, Layout, check_name
 from .forms import AllMembers, Form, OneMember, traced_input, traced_parameters
 from .habits import check_call, with_hints
@@ -203,7 +204,7 @@ class Ensemble(Equation):
         until : float or datetime
             The new end.
         parameters : dict, optional
-            Replaces some of the parameters.
+            Replaces some of the parameters. A result of `assimilate` brings its own estimates.
 
         Examples
         --------
@@ -220,6 +221,8 @@ class Ensemble(Equation):
                 f"there is no parameter {unknown[0]!r} to replace; the ensemble has "
                 f"{list(self.parameters)}"
             )
+        priors = {name: one for name, one in self.parameters.items() if name not in parameters}
+        parameters = {**estimated(state, priors), **parameters}
         saved, start = saved_state(state, self.layout, self.drawn, parameters, self.clock)
         span = self.clock.onward(start, until)
         given = {**self.parameters, **parameters}
