@@ -47,12 +47,12 @@ class Budget:
 
     @cached_property
     def _native_step(self) -> float | None:
-        """Of a loop at full order. It is one fused pass, and far less than the estimate."""
+        """Of a loop at full order. Its code tells that better than the estimate does."""
         dynamics = self._dynamics
         if not (dynamics.loop_dt and self._target.frugal and dynamics.system.partition is WHOLE):
             return None
         native = repeated(dynamics, self._timing)
-        return None if native is None else native.cost / INSTRUCTIONS
+        return None if native is None else POLICY.native_loop * native.cost / INSTRUCTIONS
 
     def of_pilots(
         self, steps: Sequence[Step], recording: Recording, count: int, models: int

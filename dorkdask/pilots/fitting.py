@@ -254,7 +254,8 @@ class WindowFitter:
         tuning, taken, needed = fit.tuning, len(self._steps), needed_width(fit.model)
         change = self._meter.relative(self._after - self._before[0], self._after, self._floors)
         length = (2.0 if taken >= tuning.length else 1.0) * tuning.length
-        length = min(length, taken * POLICY.most_change / max(change, 1e-300))
+        most = POLICY.most_change_in_a_loop if self._ensemble.loop_dt else POLICY.most_change
+        length = min(length, taken * most / max(change, 1e-300))
         following = fit.following * self._ensemble.shape[1] / taken
         least = POLICY.least_stages * taken / max(fit.stages, len(fit.model.steps))
         length = min(

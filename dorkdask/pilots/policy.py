@@ -116,6 +116,8 @@ class Policy:
     """The same for schemes with many stages."""
     most_change: float = 0.5
     """Of the state in a window. A front that moves further needs many more modes."""
+    most_change_in_a_loop: float = 1.0
+    """Its steps have one stage each, so a window would mostly be its ends (benchmarks/loops.py)."""
     following_per_building: float = 8.0
     """Windows grow until following is so many times the work of building, which then is minor."""
     shortening: int = 3
@@ -164,6 +166,9 @@ class Policy:
     """Work that is not held against the pilots, because the first windows are short."""
     grace_with_dt: float = 1e9
     """The same if `dt` is given. Full order is then only estimated, and not measured."""
+    native_loop: float = 3.0
+    """A loop's instructions at full order count so many times, since its tiles outgrow the cache
+    and its snapshots must be factored. Then both routes take as long where the run changes over."""
     worth_following: float = 0.5
     """Of the work of full order. Ranks mostly grow, so a smaller gain at the start does not
     last."""
