@@ -9,6 +9,7 @@ import pytest
 import scipy.linalg
 import xarray as xr
 from scipy import stats
+from scipy.integrate import solve_ivp
 
 import dorkdask as dk
 from dorkdask.errors import BlowUpError, DorkTypeError, DorkValueError, DorkWarning, StoreError
@@ -16,6 +17,7 @@ from dorkdask.graph.tracing import Tracer
 from dorkdask.inference.filter import assimilate
 from dorkdask.model.outputs import Peak
 from dorkdask.problems.stencils import laplacian
+from dorkdask.run.plan.comparison import Comparison, TraceMismatch
 
 A = np.array([[-0.1, 1.0, 0.0], [-1.0, -0.1, 0.3], [0.0, 0.0, -0.4]])
 PUSH = np.array([0.0, 0.5, 1.0])
@@ -179,6 +181,7 @@ def test_factored_states(size, route, every, level, first):
     assert 0.5 < ds.chi_square.mean() < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [100, 20_000])
 def test_a_cycle_does_not_trace_again(monkeypatch, size):
     traces, trace = [], Tracer.__call__
@@ -329,7 +332,7 @@ def test_a_filter_and_a_run_do_not_share_a_store(stored, tmp_path):
     assert filtered(oscillator(), 1, store=tmp_path / "b", overwrite=True).sizes["time"] == 1
 
 
-@pytest.mark.parametrize("size", [100, 20_000])
+@pytest.mark.parametrize("size", [100, pytest.param(20_000, marks=pytest.mark.slow)])
 def test_workers_and_a_resume_change_nothing(three_workers, tmp_path, size):
     ensemble, outputs = rod(300, size)[0], {"ends": lambda t, u, p: u[::200]}
     alone = filtered(ensemble, 3, outputs=outputs)
@@ -377,7 +380,7 @@ def test_outputs_over_time_are_refused():
         filtered(oscillator(), outputs={"ends": Peak(ENDS["ends"])})
 
 
-@pytest.mark.parametrize("size", [80, 20_000])
+@pytest.mark.parametrize("size", [80, pytest.param(20_000, marks=pytest.mark.slow)])
 def test_a_faint_reading_is_resolved(size):
     """Far from the source, the state and sigma are below the error that `tol` would allow."""
     x = np.linspace(0, 1, 200)
@@ -395,3 +398,56 @@ def test_a_faint_reading_is_resolved(size):
     ds = assimilate(ensemble, {"far": lambda t, u, p: u[100]}, seen, sigma, output_times=[2])
     assert abs(ds.far_innovation[0]) < 0.1 * sigma
     assert abs(ds.far_spread[0] - exact.std(ddof=1)) < 0.1 * sigma
+
+
+@pytest.mark.slow
+def test_a_rare_member_becomes_a_pilot():
+    x = np.linspace(0, 1, 300)
+    L, spot = 0.002 * laplacian(300, x[1], "mirror"), np.exp(-400 * (x - 0.7) ** 2)
+    ensemble = dk.Ensemble.from_member(
+        lambda t, u, p: L @ u - p["k"] * u + np.where(t > 1, 1, 0) * p["leak"] * spot,
+        np.cos(3 * x),
+        (0, 3),
+        parameters={"k": stats.uniform(0, 1), "leak": 1.0 * (np.arange(30_000) == 4321)},
+    )
+    outputs, seen = {"end": lambda t, u, p: u[0]}, {"end": [0.6, np.nan, np.nan]}
+    ds = assimilate(ensemble, outputs, seen, 0.1, output_times=[1, 2, 3], estimate="k")
+    assert "pilots steer" in ds.attrs["dorkdask_notes"]
+    one = ds.isel(member=4321)
+    F = np.block([[L.toarray() - float(one.k[0]) * np.eye(300), spot[:, None]], [np.zeros(301)]])
+    states = np.column_stack([one.dork.field(), np.ones(3)])
+    np.testing.assert_allclose(states[1:], states[:-1] @ scipy.linalg.expm(F).T, atol=5e-4)
+
+
+def test_a_graph_that_turns_out_wrong_is_given_up(monkeypatch):
+    check = Comparison.check
+
+    def failing(self, t, members, X):
+        if t == TIMES[1]:
+            raise TraceMismatch("a difference")
+        check(self, t, members, X)
+
+    monkeypatch.setattr(Comparison, "check", failing)
+    with pytest.warns(DorkWarning, match="one member at a time"):
+        ds = filtered(ensemble := oscillator(10))
+    means, covariances, _ = of_oscillator(*sample_of(ensemble))
+    assert_like(unknowns(ds), means, covariances, 5e-3)
+
+
+@pytest.mark.slow
+def test_lorenz_96_is_tracked_without_outliers():
+    def rhs(t, u, p=None):
+        return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + 8
+
+    random, times = np.random.default_rng(0), 0.05 * np.arange(1, 101)
+    start = solve_ivp(rhs, (0, 10), 8 + random.normal(size=40)).y[:, -1]
+    truth = solve_ivp(rhs, (0, 5), start, t_eval=times, rtol=1e-8, atol=1e-8).y.T
+    prior = {"start": stats.multivariate_normal(start + random.normal(size=40))}
+    ensemble = dk.Ensemble.from_member(
+        rhs, lambda p: p["start"], (0, 5), parameters=prior, size=300
+    )
+    seen = {"all": truth + random.normal(size=truth.shape)}
+    ds = assimilate(ensemble, {"all": lambda t, u, p: u}, seen, 1, output_times=times)
+    assert np.sqrt(((ds.dork.mean().values - truth)[50:] ** 2).mean()) < 0.25
+    assert ds.chi_square[50:].mean() == pytest.approx(1, abs=0.1)
+    assert stats.kurtosis(ds.dork.field()[-1].values).max() < 3

@@ -150,7 +150,7 @@ class Forecaster:
                 [a.window for a in advances], first.start, None if due else first.at_start
             )
             parts, worst = zip(*run(Following, stretch), strict=True)
-            done = Followed.merged({range(i, i): part for i, part in enumerate(parts)})
+            done = Followed.merged({range(i, i + 1): part for i, part in enumerate(parts)})
             if position.modes is not None:  # the pilots count by their places among the known
                 state = replace(planned.position, pilots=[*known.indices[planned.position.pilots]])
                 planned = PlannedStretch(
