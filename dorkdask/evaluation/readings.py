@@ -57,6 +57,8 @@ class Readings:
         self.rows = {name: slice(*ends[i : i + 2]) for i, name in enumerate(self.shapes)}
         self.size, self.obstacle = ends[-1], ""
         """Why they are not traced, if they are not."""
+        for t in (end, *spread_over(start, end, 3)):
+            self.called(t, values, X)  # a shape that changes is an error, and no reason not to trace
         for t in (start, *spread_over(start, end, 2), end):
             self.check(t, values, X)
 

@@ -129,12 +129,12 @@ class OutputPlan:
         return Names(found, self.masks)
 
     def errors(self, found: Tallied, truth: Tallied, t: float) -> np.ndarray:
-        """For each output, relative to its usual size, at the times that are `found`.
+        """For each output, relative to its usual size, at the times that both have.
 
         A member that has failed in either does not count.
         """
-        skipped = found.first - truth.first
-        truth = replace(truth, series=truth.series[skipped : skipped + len(found.series)])
+        first = max(found.first, truth.first)  # one of them may have begun again
+        found, truth = (replace(one, series=one.series[first - one.first :]) for one in (found, truth))
         sound = np.isnan(found.failed_at) & np.isnan(truth.failed_at)
         ours, theirs = (self.named.split(one.of(sound)) for one in (found, truth))
         errors = []
@@ -171,16 +171,21 @@ def root_mean_square(A: np.ndarray) -> float:
     return float(largest * math.sqrt(np.mean((A / largest) ** 2))) if largest else 0.0
 
 
-def _check(readings: Readings, kinds: Mapping[str, str]) -> None:
+def check_names(readings: Readings) -> None:
+    """Refuse an output whose name, or that of an axis, a run's result has already."""
     ensemble = readings.ensemble
     layout = ensemble.layout
     taken = {*_TAKEN, "member_error", *ensemble.parameters, *layout.coordinates}
     for one in layout.fields:
         taken |= {one.name, f"{one.name}_modes", f"{one.name}_field", *one.dims}
-    for name, kind in kinds.items():
+    for name, shape in readings.shapes.items():
         check_name("output", name, taken)
-        for dim in (f"{name}_dim_{axis}" for axis in range(len(readings.shapes[name]))):
-            check_name("output", dim, {*taken, *kinds})
+        for axis in range(len(shape)):
+            check_name("output", f"{name}_dim_{axis}", {*taken, *readings.shapes})
+
+
+def _check(readings: Readings, kinds: Mapping[str, str]) -> None:
+    for name, kind in kinds.items():
         if name in readings.complex and kind in (Peak.kind, Crossing.kind):
             raise DorkTypeError(
                 f"the output {name!r} is complex, and so has no {kind}; take its abs or real part"

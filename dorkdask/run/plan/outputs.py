@@ -11,6 +11,7 @@ from ...model import Ensemble, Problem
 from ...model.clock import Time
 from ...model.outputs import SERIES, Crossing, Output, functions_of, kind_of
 from ...outputs import OutputPlan
+from ...outputs.plan import check_names
 from ...store.outputs import FAILED_AT, FAILURE, KIND, OutputSchema
 from .traced_model import TracedModel
 
@@ -71,7 +72,9 @@ class Asked:
         saved = np.array([schedule.label(step) for step in (0, *schedule.snapshots_from(0))])
         dt, jumps = (None, model.dynamics.system.jumps) if schedule.automatic else (schedule.dt, ())
         times = saved if self.times is None else self.times
-        return OutputPlan.of(model.problem, self.outputs, times, dt, tol, self.masks, jumps)
+        plan = OutputPlan.of(model.problem, self.outputs, times, dt, tol, self.masks, jumps)
+        check_names(plan.readings)
+        return plan
 
 
 def settings_of(plan: OutputPlan) -> dict[str, object]:
