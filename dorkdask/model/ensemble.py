@@ -469,7 +469,7 @@ class MemberEnsemble(Ensemble):
 
     @cached_property
     def form(self) -> Form:
-        return OneMember(self.layout, self.drawn, self.function_name, self.step_time)
+        return OneMember(self.layout, self.drawn)
 
     @cached_property
     def drawn(self) -> Parameters:
@@ -500,11 +500,14 @@ class LoopEnsemble(MemberEnsemble):
     ----------
     origin
         The start before any restart. Steps are counted from there, so that their times round alike.
+    booleans
+        The fields that are boolean at first and after a step. A restart's state does not show it.
     """
 
     _: KW_ONLY
     dt: float
     origin: float | None = None
+    booleans: tuple[str, ...] = ()
 
     function_name = "step"
 
@@ -523,6 +526,28 @@ class LoopEnsemble(MemberEnsemble):
         object.__setattr__(self, "dt", self.clock.duration("dt", self.dt))
         start, end = map(self.clock.shown, self.t_span)
         check_whole(f"the time span from {start} to {end}", span_of(self.t_span), self.dt)
+        if not self.saved:
+            object.__setattr__(self, "booleans", self._booleans())
+
+    def _booleans(self) -> tuple[str, ...]:
+        def among(state: Operand) -> list[str]:
+            parts = state if isinstance(state, Mapping) else {self.name: state}
+            return [name for name, A in parts.items() if np.asarray(A).dtype == bool]
+
+        p = OneMember.parameters(_first(self.drawn), 0)
+        if found := tuple(among(state := self.initial(p))):
+            assert self.rhs is not None
+            form = OneMember(self.layout, self.drawn, booleans=found)
+            u = form.unpacked(1.0 * self.layout.packed(state, "initial"))
+            with suppress(Exception), np.errstate(all="ignore"):  # it may need numbers
+                return tuple(
+                    name for name in among(self.rhs(self.t_span[0], u, p)) if name in found
+                )
+        return ()
+
+    @cached_property
+    def form(self) -> Form:
+        return OneMember(self.layout, self.drawn, "step", self.step_time, self.booleans)
 
     @property
     def loop_dt(self) -> float:

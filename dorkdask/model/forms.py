@@ -82,15 +82,37 @@ def _sum_of(terms: Operand, dW: Operand, pick: Function = lambda g: g) -> Operan
 class OneMember:
     """The state has the structure that `initial` returned.
 
-    `name` is what errors call the model's function, and `clock` gives the time that it gets.
+    `name` is what errors call the model's function, and `clock` gives the time that it gets. It
+    gets the fields named in `booleans` as such, although the state holds them as 0 and 1.
     """
 
     layout: Layout
     drawn: Parameters
     name: str = "rhs"
     clock: Callable[[float], float] = float
+    booleans: tuple[str, ...] = ()
 
     parameters = Given.of
+
+    def unpacked(self, column: Operand) -> Operand:
+        """One member's rows, plain or traced, as the model's functions take them."""
+        u = self.layout.unpacked(column)
+        if not self.booleans:
+            return u
+        return (
+            u | {n: u[n].real > 0.5 for n in self.booleans} if self.layout.named else u.real > 0.5
+        )
+
+    def _packed(self, value: Operand) -> np.ndarray:
+        """Plain arrays of the right shapes skip the checks, which take longer than a small step."""
+        fields, parts = self.layout.fields, [value]
+        if self.layout.named:
+            fits = type(value) is dict and len(value) == len(fields)
+            parts = [value.get(one.name) if fits else None for one in fields]
+        for one, A in zip(fields, parts, strict=True):
+            if type(A) is not np.ndarray or A.shape != one.shape or A.dtype.kind not in "fc":
+                return self.layout.packed(value, self.name)
+        return np.concatenate(parts, axis=None)
 
     def initial(self, function: Function, values: Values, count: int) -> np.ndarray:
         seen = self.drawn.seen(values)
@@ -98,20 +120,17 @@ class OneMember:
         return np.stack([self.layout.packed(state, "initial") for state in states], axis=1)
 
     def bound(self, function: Function, values: Values, count: int) -> Function:
-        seen, layout = self.drawn.seen(values), self.layout
+        seen = self.drawn.seen(values)
         members = [self.parameters(seen, j) for j in range(count)]
         arrays = [name for name, v in seen.items() if v.ndim > 1]
 
         def fresh(p: Given) -> Given:
-            return Given(p, **{name: p[name].copy() for name in arrays})
+            return Given(p, **{name: p[name].copy() for name in arrays}) if arrays else Given(p)
 
         def call(t: float, X: np.ndarray) -> np.ndarray:
             # The function gets copies, which it may change.
             pairs, t = zip(X.T.copy(), members, strict=True), self.clock(t)
-            rows = [
-                layout.packed(function(t, layout.unpacked(u), fresh(p)), self.name)
-                for u, p in pairs
-            ]
+            rows = [self._packed(function(t, self.unpacked(u), fresh(p))) for u, p in pairs]
             return np.ascontiguousarray(
                 np.array(rows).T, np.result_type(X, *{r.dtype for r in rows})
             )
@@ -136,7 +155,7 @@ class OneMember:
         return self.layout.packed_node(function(Given(p)), "initial")
 
     def trace(self, function: Function, t: Operand, u: Traced, p: dict[str, Traced]) -> Node:
-        return self.layout.packed_node(function(t, self.layout.unpacked(u), Given(p)), self.name)
+        return self.layout.packed_node(function(t, self.unpacked(u), Given(p)), self.name)
 
     def kick(self, noise: Function, dW: Operand, t: Operand, u: Operand, p: Operand) -> Operand:
         terms = noise(t, u, p)

@@ -119,6 +119,19 @@ def test_derived_and_a_field_that_is_a_number():
     assert error(solved(case, "dense"), case) < 1e-14
 
 
+def test_a_field_that_stays_boolean_is_given_as_such():
+    def step(t, s, p):
+        s["heat"] = 0.5 * s["heat"] + p["k"] * np.roll(s["lit"], 1)
+        s["heat"][s["lit"]] = 0
+        s["lit"] |= ~s["lit"] & (s["heat"] > 1)
+        return s
+
+    start = {"lit": x < 0.1, "heat": x > 0.5}
+    first = dk.Ensemble.from_step(**loop(step, lambda p: start, 1, 5, 8, k=(0.5, 1)))
+    ds = solved(first.restart(solved(first, "dense"), 10), "dense")
+    assert error(ds, loop(step, lambda p: start, 1, 10, 8, k=(0.5, 1))) < 1e-14
+
+
 def test_datetimes():
     hour, span = np.timedelta64(1, "h"), ("2030-01-01", "2030-01-02")
     model = dk.Ensemble.from_step(

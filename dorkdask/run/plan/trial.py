@@ -106,7 +106,7 @@ def _processes(ensemble: Ensemble, X: np.ndarray) -> int:
         return 0
     seen, t = ensemble.drawn.seen(ensemble.drawn.values(range(X.shape[1]))), ensemble.t_span[0]
     if isinstance(ensemble.form, OneMember):
-        u, p = ensemble.layout.unpacked(X[:, 0].copy()), OneMember.parameters(seen, 0)
+        u, p = ensemble.form.unpacked(X[:, 0].copy()), OneMember.parameters(seen, 0)
         return processes_of(ensemble.noise(t, u, p))
     return processes_of(ensemble.noise(t, X.copy(), Given(seen)))
 
