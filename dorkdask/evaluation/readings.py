@@ -15,6 +15,7 @@ from ..graph.program import Program, Timed, spread_over
 from ..graph.tracing import NotTraced, Operand, Traced, Tracer, traced
 from ..graph.walking import Rules, walk
 from ..model import Ensemble, Values
+from ..model.forcing import Placed, forcings_in, hosted
 from ..model.forms import OneMember, traced_parameters
 from ..model.outputs import Function, Output, functions_of
 from ..parameters.parameters import Given
@@ -41,7 +42,8 @@ class Readings:
     """
 
     def __init__(self, ensemble: Ensemble, outputs: Mapping[str, Output]) -> None:
-        self.ensemble, self._functions = ensemble, functions_of(outputs)
+        self.ensemble = ensemble
+        self._functions = {name: hosted(f, ensemble) for name, f in functions_of(outputs).items()}
         self._state = np.result_type(ensemble.dtype, float)
         members = range(min(2, ensemble.shape[1]))
         values, (start, end) = ensemble.drawn.values(members), ensemble.t_span
@@ -64,6 +66,11 @@ class Readings:
 
     def __getstate__(self) -> dict[str, object]:
         return {k: v for k, v in vars(self).items() if k != "program"}
+
+    @property
+    def forcings(self) -> list[Placed]:
+        """Those that the functions read."""
+        return forcings_in(*self._functions.values())
 
     def _unpacked(self, u: Operand) -> Operand:
         """A model that is written for all members has flat states."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -46,10 +46,6 @@ class Forcing:
     _in_use: ClassVar[bool] = False
     """Until a process has one, no function is searched for them."""
 
-    def __new__(cls, *args: object, **keywords: object) -> Self:
-        Forcing._in_use = True
-        return super().__new__(cls)
-
     def __init__(self, data: xr.DataArray, start: Time = None) -> None:
         if not isinstance(data, xr.DataArray):
             raise DorkTypeError(
@@ -80,6 +76,11 @@ class Forcing:
         self._dims = {str(dim): size for dim, size in data.sizes.items() if dim != "time"}
         self._labels = {dim: data[dim].values for dim in self._dims if dim in data.coords}
         self._series = Series(data.variable.to_base_variable())
+        Forcing._in_use = True
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        Forcing._in_use = True
 
     @property
     def _what(self) -> str:
@@ -121,7 +122,7 @@ class Placed:
 
     def __init__(self, table: SeriesTable, columns: np.ndarray, clock: Clock) -> None:
         self.table, self.columns, self._clock = table, columns, clock
-        self._last = _Value(math.nan, columns)
+        self._piece = _Piece(math.nan, math.nan, columns, columns)
 
     def __call__(self, t: Operand) -> Operand:
         if isinstance(t, Traced):
@@ -133,15 +134,24 @@ class Placed:
             if t.dtype.kind not in "iuf":
                 t = self._clock.counted("t", t.ravel()).reshape(t.shape)
             return self.table(t.reshape(t.shape + (1,) * self.columns.ndim), self.columns)[()]
-        # A model that is not traced asks for the same time once for each member.
-        if (last := self._last).t != t:
-            self._last = last = _Value(float(t), self.table(np.array(t), self.columns))
-        return last.values.copy()[()]
+        # A model that is not traced asks thousands of times between the same two rows.
+        t, piece = float(t), self._piece
+        if not piece.start <= t <= piece.end:
+            value = self.table(np.array(t), self.columns)[()]
+            i = int(self.table.breaks.searchsorted(t))
+            ends = self.table.breaks[max(i - 1, 0) : i + 1]
+            if not abs(ends - t).min() > self.table.slack:  # the next row may be missing
+                return value
+            first, second = (self.table(end, self.columns)[()] for end in ends)
+            self._piece = piece = _Piece(ends.item(0), ends.item(1), first, second - first)
+        return (t - piece.start) / (piece.end - piece.start) * piece.change + piece.first
 
 
-class _Value(NamedTuple):
-    t: float
-    values: np.ndarray
+class _Piece(NamedTuple):
+    start: float
+    end: float
+    first: np.ndarray
+    change: np.ndarray
 
 
 def _check_data(name: str, data: xr.DataArray) -> None:
