@@ -64,7 +64,8 @@ def test_the_reference_has_every_public_name_and_argument():
             if inspect.isfunction(value) or (inspect.isclass(value) and not _is_error(value)):
                 (given,) = re.findall(rf"\| `(?:\w+\.)?{name}\((.*?)\)`", text)
                 listed = [part.partition("=")[0] for part in given.split(", ") if part != "*"]
-                assert list(filter(None, listed)) == list(inspect.signature(value).parameters), name
+                public = [one for one in inspect.signature(value).parameters if one[0] != "_"]
+                assert list(filter(None, listed)) == public, name
             else:
                 assert f"`{name}" in text
 

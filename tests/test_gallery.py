@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.integrate import solve_ivp
+from scipy.interpolate import make_interp_spline
 
 import dorkdask as dk
 
@@ -54,7 +55,7 @@ def by_scipy(model, member):
 
 
 def test_every_script_is_tested():
-    assert {script.stem for script in GALLERY.glob("*.py")} == {*GRIDS, "landau"}
+    assert {script.stem for script in GALLERY.glob("*.py")} == {*GRIDS, "landau", "tracer"}
 
 
 @pytest.mark.parametrize("name", GRIDS)
@@ -76,6 +77,24 @@ def test_an_ensemble_agrees_with_scipy(name, monkeypatch, tmp_path):
         example["draw"](ds.isel(time=[0, -1])).save(tmp_path / "film.gif", writer="pillow")
     else:
         assert example["draw"](result).axes
+
+
+def test_a_forecast_that_is_extended_agrees_with_one_run_of_scipy(tmp_path):
+    example = runpy.run_path(str(GALLERY / "tracer.py"))
+    ds = example["run"](members=300, points=10, days=2)
+    grid = {dim: ds[dim].values for dim in "yx"}
+    example["write_currents"](tmp_path / "currents.nc", ds.time.values[-1], grid)
+    currents = xr.load_dataset(tmp_path / "currents.nc").transpose("time", "y", "x")
+    # SciPy's interpolant takes the place of each Forcing.
+    seconds = 3600.0 * np.arange(currents.sizes["time"])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dk, "Forcing", lambda data: make_interp_spline(seconds, data.values, k=1))
+        model = example["spill"](currents, grid, 300)
+    member = ds.isel(time=-1, member=0)
+    truth = by_scipy(model, member)
+    assert ds.sizes["time"] == 17
+    assert np.linalg.norm(flat(member.dork.field()) - truth) < 3e-4 * np.linalg.norm(truth)
+    assert example["draw"](ds).axes
 
 
 def test_landau_damping_has_the_rate_of_linear_theory():

@@ -158,7 +158,8 @@ class Readings:
     def jumps(self) -> list[float]:
         """The times at which an output may jump or bend, whatever the state does."""
         program = self.program
-        return distinct(program.jumps, *self.ensemble.t_span) if program else []
+        rows = [t for forcing in self.forcings for t in forcing.table.breaks.tolist()]
+        return distinct([*(program.jumps if program else ()), *rows], *self.ensemble.t_span)
 
     def graph(self, t: float) -> tuple[Node, Timed] | None:
         """That of all rows, with its inputs that depend on the time, if they are traced."""

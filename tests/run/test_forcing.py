@@ -14,7 +14,6 @@ from scipy.integrate import cumulative_trapezoid
 import dorkdask as dk
 from dorkdask.evaluation.native.batch import NativeKernel
 from dorkdask.graph import series
-from dorkdask.model import Forcing
 
 HOUR = 3600.0
 COORDS = {"y": np.arange(4.0), "x": np.linspace(0, 1, 4)}
@@ -29,7 +28,7 @@ GAINS = np.linspace(1, 2, 60)
 
 def basin(data, end=TIMES[-1], traced=True, **keywords):
     """It starts at the second row."""
-    rain = Forcing(data, **keywords)
+    rain = dk.Forcing(data, **keywords)
 
     def rhs(t, u, p):
         gain = p["gain"] if traced else np.frombuffer(np.array(p["gain"]).tobytes())[0]
@@ -71,7 +70,7 @@ def test_steps_end_at_the_rows_in_a_model_that_is_not_traced():
 
 
 def test_a_problem():
-    rain = Forcing(FLIPPED)
+    rain = dk.Forcing(FLIPPED)
     problem = dk.Problem(
         lambda t, u: rain(t) / HOUR, np.ones((4, 4)), TIMES[[1, -1]], coords=COORDS
     )
@@ -85,7 +84,7 @@ def test_workers_read_the_file(on_disk, three_workers):
 
 
 @pytest.mark.filterwarnings("ignore:the model runs one member")
-@pytest.mark.parametrize("traced", [True, False])
+@pytest.mark.parametrize("traced", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_forcing_may_grow_but_its_past_must_stay(traced, tmp_path):
     how = {"store": tmp_path, "resume": True}
     dk.monte_carlo(basin(DATA[:7], TIMES[6], traced), **how)
@@ -96,6 +95,21 @@ def test_a_forcing_may_grow_but_its_past_must_stay(traced, tmp_path):
     ds = dk.monte_carlo(basin(FLIPPED, traced=traced), **how)
     assert ds.sizes["time"] == 3
     assert error(ds) < 3e-4
+
+
+def test_an_output_reads_it_as_the_model_does(tmp_path):
+    def run(data, end):
+        rain = dk.Forcing(data)
+        outputs = {"now": lambda t, u, p: rain(t), "most": dk.Peak(lambda t, u, p: rain(t)[0, 1])}
+        return dk.solve(basin(DATA, end), outputs=outputs, store=tmp_path, resume=True)
+
+    with pytest.raises(dk.DorkError, match="has a gap"):
+        run(with_gap(3), TIMES[6])
+    ds = run(FLIPPED, TIMES[6])
+    np.testing.assert_allclose(ds.now[:, 0], DATA[[1, 6]])
+    np.testing.assert_allclose(ds.most, DATA[4, 0, 1], rtol=1e-4)
+    with pytest.raises(dk.DorkError, match="'rain' has changed"):
+        run(DATA.where(DATA < 10, 0), TIMES[-1])
 
 
 def with_gap(row):
@@ -134,9 +148,9 @@ def test_rows_that_the_run_does_not_need_may_have_gaps():
 def test_a_cycle_need_not_cover_the_span():
     @dataclass
     class Climate:
-        sun: Forcing
+        sun: dk.Forcing
 
-    climate = Climate(Forcing(xr.DataArray([0.0, 4.0, 0.0], {"time": [0, 0.25, 1]})))
+    climate = Climate(dk.Forcing(xr.DataArray([0.0, 4.0, 0.0], {"time": [0, 0.25, 1]})))
     model = dk.Ensemble.from_member(
         lambda t, u, p: p["gain"] * climate.sun(t % 1) + 0 * u,
         np.ones(2),
@@ -147,7 +161,7 @@ def test_a_cycle_need_not_cover_the_span():
 
 
 def test_members_may_read_it_at_times_of_their_own(on_disk):
-    rain, lags = Forcing(on_disk), np.linspace(0, 11.5, 60)
+    rain, lags = dk.Forcing(on_disk), np.linspace(0, 11.5, 60)
     model = dk.Ensemble.from_member(
         lambda t, u, p: rain(HOUR * p["lag"] + 1e-9 * t),
         np.zeros((4, 4)),
@@ -170,7 +184,7 @@ def test_native_lanes_may_be_between_other_rows(hours, on_disk):
 
 
 def test_a_forcing_that_cannot_be_found_is_refused():
-    find = cache(lambda: Forcing(DATA[:, 0, 0]))
+    find = cache(lambda: dk.Forcing(DATA[:, 0, 0]))
     model = dk.Ensemble.from_member(
         lambda t, u, p: find()(t) - u, np.ones(2), (0, 1), parameters={"gain": GAINS}
     )
@@ -180,10 +194,10 @@ def test_a_forcing_that_cannot_be_found_is_refused():
 
 def test_alone_it_counts_from_its_start():
     expected = DATA.interp(time=["2030-01-01T01:30", "2030-01-01T08:00"]).values
-    np.testing.assert_allclose(Forcing(DATA)([1.5 * HOUR, 8 * HOUR]), expected)
-    np.testing.assert_allclose(Forcing(DATA, "2029-12-31T23:00")(2.5 * HOUR), expected[0])
+    np.testing.assert_allclose(dk.Forcing(DATA)([1.5 * HOUR, 8 * HOUR]), expected)
+    np.testing.assert_allclose(dk.Forcing(DATA, "2029-12-31T23:00")(2.5 * HOUR), expected[0])
     np.testing.assert_allclose(
-        Forcing(DATA.convert_calendar("noleap"))("2030-01-01T08"), expected[1]
+        dk.Forcing(DATA.convert_calendar("noleap"))("2030-01-01T08"), expected[1]
     )
 
 
@@ -194,7 +208,7 @@ def test_a_file_is_never_held_whole(tmp_path, monkeypatch):
     whole = xr.DataArray(np.outer(t, np.ones(2000)), {"time": t}, ("time", "x"))
     whole.to_netcdf(tmp_path / "large.nc")
     with xr.open_dataarray(tmp_path / "large.nc") as data:
-        sent = pickle.dumps(Forcing(data))
+        sent = pickle.dumps(dk.Forcing(data))
         tracemalloc.start()
         forcing = pickle.loads(sent)
         found = [forcing(time)[-1] for time in t[:-1:3] + 0.5]

@@ -1,18 +1,21 @@
 """One pass over the rows of each forcing, to refuse gaps and to know later if its past changed."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from ...evaluation.readings import Readings
 from ...graph.series import SeriesError
 from ...model import Ensemble, Problem
+from ...model.clock import Clock
 from ...model.forcing import Placed
 from ...tall.axis import random_rows
 from .trial import tried
 
-_KEY = "(forcings)"
+_MODEL, _OUTPUTS = "(forcings)", "(forcings of outputs)"
 
 _PERIODS = 32
 """The span is digested in so many parts, so that what a stopped run has not reached may change."""
@@ -23,44 +26,69 @@ _ROUNDING = 8
 
 def surveyed(problem: Problem | Ensemble, low_rank: bool) -> dict[str, object]:
     """Refuse a forcing that lacks what the run needs. Gives a part of the fingerprint."""
-    (start, end), digests = problem.t_span, []
-    for forcing in problem.forcings:
+    return _surveyed(
+        _MODEL, problem.forcings, problem.t_span, partial(tried, problem, low_rank=low_rank)
+    )
+
+
+def surveyed_outputs(readings: Readings) -> dict[str, object]:
+    """The same for those that outputs read."""
+    ensemble, one = readings.ensemble, range(1)
+
+    def call(t: float) -> None:
+        values = ensemble.drawn.values(one)
+        readings.called(t, values, np.array(ensemble.start(one, values)))
+
+    return _surveyed(_OUTPUTS, readings.forcings, ensemble.t_span, call)
+
+
+def _surveyed(
+    key: str, forcings: list[Placed], span: tuple[float, float], call: Callable[[float], object]
+) -> dict[str, object]:
+    (start, end), digests = span, []
+    for forcing in forcings:
         digest, gaps = _digest(forcing, start, end)
         first, last = forcing.table.breaks[[0, -1]]
         beyond = [start, (start + first) / 2] * bool(start < first)
         beyond += [end, (end + last) / 2] * bool(end > last)
         # The model may read it at other times than its own, as with t % year, or only for a while.
         for t in np.clip([*gaps[:1], *gaps[-1:], *beyond], start, end).tolist():
-            if (error := _failure(problem, t, low_rank)) is not None:
-                raise error
+            try:
+                call(t)
+            except SeriesError:
+                raise
+            except Exception:  # any other is for the run to meet, with a real state
+                pass
         digests.append({"name": forcing.table.name, "periods": digest.tolist()})
-    return {_KEY: {"span": [start, end], "digests": digests}} if digests else {}
+    return {key: {"span": [start, end], "digests": digests}} if digests else {}
 
 
-def _failure(problem: Problem | Ensemble, t: float, low_rank: bool) -> SeriesError | None:
-    with suppress(Exception):  # any other is for the run to meet, with a real state
-        try:
-            tried(problem, t, low_rank)
-        except SeriesError as error:
-            return error
-    return None
-
-
-def changed_past(problem: Problem | Ensemble, saved: Mapping[str, Any], until: float) -> list[str]:
+def changed_past(
+    problem: Problem | Ensemble,
+    saved: Mapping[str, Any],
+    until: float,
+    readings: Readings | None = None,
+) -> list[str]:
     """In words, the forcings of a `saved` fingerprint that now have other rows before a time."""
-    if _KEY not in saved:
-        return []
-    start, end = saved[_KEY]["span"]
+    both = {_MODEL: problem.forcings, _OUTPUTS: readings.forcings if readings else []}
+    found = (_changed(both[key], saved[key], until, problem.clock) for key in both if key in saved)
+    return list(dict.fromkeys(chain(*found)))
+
+
+def _changed(
+    forcings: list[Placed], saved: Mapping[str, Any], until: float, clock: Clock
+) -> list[str]:
+    start, end = saved["span"]
     edges = np.linspace(start, end, _PERIODS + 1)
     passed, found = int((edges[:-1] < until).sum()), []
-    now = [_digest(forcing, start, end)[0][:passed] for forcing in problem.forcings]
-    for one in saved[_KEY]["digests"]:
+    now = [_digest(forcing, start, end)[0][:passed] for forcing in forcings]
+    for one in saved["digests"]:
         slack, before = np.array(one["periods"])[:passed].reshape(-1, 2).T
         alike = [abs(other[:, 1] - before) <= np.maximum(slack, other[:, 0]) for other in now]
         # Whichever forcing agrees for longest is taken for the same one.
         period = max((int(np.append(same, False).argmin()) for same in alike), default=0)
         if period < passed:
-            between = "between {} and {}".format(*map(problem.clock.shown, edges[period:][:2]))
+            between = "between {} and {}".format(*map(clock.shown, edges[period:][:2]))
             found.append(f"{one['name']} has changed at times that the run has passed, {between}")
     return found
 

@@ -30,7 +30,7 @@ from ...retractions import Adaptive
 from . import matrix_plan
 from .fingerprint import fingerprint
 from .fingerprint.outputs import OUTPUT_PRINTS, prints_of
-from .forcings import surveyed
+from .forcings import surveyed, surveyed_outputs
 from .job import DEFAULT_TOL, Job, Methods, described
 from .loops import step_of_loop
 from .outputs import Asked
@@ -156,8 +156,9 @@ def planned(request: Request, stored: bool, checkpoint_every: float, untraced: s
         asked |= {"witnesses": strategy.witnesses}
     asked |= {"split": request.split} if request.split != "auto" else {}
     outputs = request.outputs.plan(model, schedule, goal) if request.outputs else None
+    rows = surveyed_outputs(outputs.readings) if outputs else {}
     if outputs and stored:
-        prints = {**prints, OUTPUT_PRINTS: prints_of(outputs.readings)}
+        prints = {**prints, **rows, OUTPUT_PRINTS: prints_of(outputs.readings)}
     return Job(
         model,
         methods,
