@@ -60,7 +60,9 @@ class Readings:
         self.size, self.obstacle = ends[-1], ""
         """Why they are not traced, if they are not."""
         for t in (end, *spread_over(start, end, 3)):
-            self.called(t, values, X)  # a shape that changes is an error, and no reason not to trace
+            self.called(
+                t, values, X
+            )  # a shape that changes is an error, and no reason not to trace
         for t in (start, *spread_over(start, end, 2), end):
             self.check(t, values, X)
 

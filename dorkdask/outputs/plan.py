@@ -134,7 +134,9 @@ class OutputPlan:
         A member that has failed in either does not count.
         """
         first = max(found.first, truth.first)  # one of them may have begun again
-        found, truth = (replace(one, series=one.series[first - one.first :]) for one in (found, truth))
+        found, truth = (
+            replace(one, series=one.series[first - one.first :]) for one in (found, truth)
+        )
         sound = np.isnan(found.failed_at) & np.isnan(truth.failed_at)
         ours, theirs = (self.named.split(one.of(sound)) for one in (found, truth))
         errors = []

@@ -59,7 +59,8 @@ def check_same(job: Job, place: Place, root: Root) -> None:
         found = changed_outputs(job.outputs.readings, output_prints, until)
     if not found and prints[0] != prints[1]:
         until = _reached(job, place, root, covered[1])
-        found = changed_past(job.problem, prints[0], until, job.outputs and job.outputs.readings)
+        readings = job.outputs.readings if job.outputs else None
+        found = changed_past(job.problem, prints[0], until, readings)
         found = found or changes(job.model, *prints, until, job.rank is not None)[:3]
     if found:
         raise DorkValueError(f"cannot resume {place}: {'; '.join(found)}. {_REMEDY}")

@@ -80,6 +80,7 @@ def test_a_problem():
 
 def test_workers_read_the_file(on_disk, three_workers):
     assert error(dk.solve(basin(on_disk), pilots=8, client=three_workers)) < 3e-4
+    assert error(dk.solve(basin(on_disk), pilots=8, split="points", client=three_workers)) < 3e-4
     assert error(dk.monte_carlo(basin(on_disk), client=three_workers)) < 3e-4
 
 

@@ -9,6 +9,7 @@ from itertools import accumulate, pairwise
 
 from ... import checks
 from ...errors import DorkValueError
+from ...model.step_times import is_whole, span_of
 
 _MARKS = 1000
 
@@ -31,22 +32,13 @@ def _checked_interval(name: str, given: object, span: float, most: int, of: str)
     return interval
 
 
-def _divides(dt: float, length: float) -> bool:
-    return abs(round(length / dt) * dt - length) <= min(1e-10 * length, 1e-3 * dt)
-
-
 def _steps_in(what: str, length: float, dt: float) -> int:
-    if not _divides(dt, length):
+    if not is_whole(length, dt):
         raise DorkValueError(
             f"dt={dt!r} does not divide {what}; use one that does, such as "
             f"dt={length / math.ceil(length / dt)!r}"
         )
     return round(length / dt)
-
-
-def _between(start: float, end: float) -> float:
-    """In decimal, so that (1000.1, 1000.2) is 0.1 long."""
-    return float(Fraction(repr(end)) - Fraction(repr(start)))
 
 
 @dataclass(frozen=True)
@@ -74,7 +66,7 @@ class Schedule:
     ) -> "Schedule":
         """Refuses a step that would miss a time, and too many steps or snapshots."""
         start, end = t_span
-        span = _between(start, end)
+        span = span_of(t_span)
         if save_at is not None and save_every is not None:
             raise DorkValueError("save_at takes the place of save_every; give one")
         if save_at is not None and (inner := [float(t) for t in save_at if start < t < end]):
@@ -152,9 +144,9 @@ class _Listed(Schedule):
         if plain.automatic:
             places = [0, *accumulate(math.ceil((b - a) / dt) for a, b in pairwise(times))]
         else:
-            lengths = [_between(start, t) for t in inner]
+            lengths = [span_of((start, t)) for t in inner]
             for t, length in zip(inner, lengths, strict=True):
-                if not _divides(dt, length):
+                if not is_whole(length, dt):
                     raise DorkValueError(
                         f"save_at has t = {t!r}, which is between two steps of dt={dt!r}; give "
                         f"times at steps, such as t = {plain.label(round(length / dt))!r}"
