@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse
@@ -67,7 +68,7 @@ class Readings:
             self.check(t, values, X)
 
     def __getstate__(self) -> dict[str, object]:
-        return {k: v for k, v in vars(self).items() if k != "program"}
+        return {k: v for k, v in vars(self).items() if k not in ("program", "kernel", "_guards")}
 
     @property
     def forcings(self) -> list[Placed]:
@@ -171,10 +172,20 @@ class Readings:
         """Whether that of the last of these times holds at all, with no other input than `t`."""
         if (program := self.program) is None or program.needs_time:
             return False
-        return all(
-            (NumPyKernel([test]).bind({})({"t": times[None]})[0].astype(bool) == held).all()
-            for test, held in program.guards(float(times.max()))
-        )
+        if (graph := program.at(t := float(times.max()))[0]) not in self._guards:
+            tests = program.guards(t)
+            self._guards[graph] = [(NumPyKernel([test]).bind({}), held) for test, held in tests]
+        seen = ((test({"t": times[None]})[0], held) for test, held in self._guards[graph])
+        return all((outcomes.astype(bool) == held).all() for outcomes, held in seen)
+
+    @cached_property
+    def _guards(self) -> dict[Node, list[tuple[Callable, bool]]]:
+        return {}
+
+    @cached_property
+    def kernel(self) -> Callable[[Node], NumPyKernel]:
+        """That of a `graph`."""
+        return lru_cache(32)(lambda node: NumPyKernel([node]))
 
     def on_modes(self, U: np.ndarray, times: list[float]) -> list["Probe"]:
         """For each time, what reads coefficients on these modes."""
@@ -221,7 +232,7 @@ class BoundReadings:
                 return readings.called(t, self._values, X)
             timed = {"t": t[None]}
         if node not in self._bound:
-            self._bound[node] = NumPyKernel([node]).bind(by_member(self._values))
+            self._bound[node] = readings.kernel(node).bind(by_member(self._values))
         with np.errstate(all="ignore"):
             (Y,) = self._bound[node]({**timed, "state": X.astype(np.result_type(X, float))})
         return np.broadcast_to(Y, (readings.size, X.shape[1])).astype(readings.dtype)

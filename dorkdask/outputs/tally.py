@@ -12,7 +12,7 @@ from .panels import Panel
 Some: TypeAlias = "np.ndarray | slice"
 """Columns of a block."""
 
-_FEW_ROUGH_PANELS = 64
+_FEW_ROUGH_PANELS = 16
 """A short panel may have this share of an integral's error, since jumps and kinks are few."""
 
 

@@ -17,7 +17,7 @@ TIMES = np.linspace(0, 2, 41)
 def draining(t, u, p):
     """A cell whose model has no value once it is empty, which is soon after its cut-off."""
     return {
-        "charge": -p["load"] * (1 + 0.2 * np.sin(5 * t)),
+        "charge": -p["amps"] * (1 + 0.2 * np.sin(5 * t)),
         "heat": -np.log(u["charge"]) - u["heat"],
     }
 
@@ -27,30 +27,30 @@ def voltage(t, u, p):
 
 
 def cell(size=40, end=2.0):
-    start, loads = {"charge": 1.0, "heat": 0.0}, {"load": scipy.stats.uniform(0.3, 1)}
-    return dk.Ensemble.from_member(draining, start, (0, end), parameters=loads, size=size)
+    start, ampss = {"charge": 1.0, "heat": 0.0}, {"amps": scipy.stats.uniform(0.3, 1)}
+    return dk.Ensemble.from_member(draining, start, (0, end), parameters=ampss, size=size)
 
 
 CUT_OFF = {
     "life": dk.Crossing(lambda t, u, p: voltage(t, u, p) - 2.5, stop=True),
     "volts": voltage,
-    "energy": dk.Integral(lambda t, u, p: p["load"] * voltage(t, u, p)),
+    "energy": dk.Integral(lambda t, u, p: p["amps"] * voltage(t, u, p)),
     "hottest": dk.Peak(lambda t, u, p: u["heat"]),
     "later": dk.Crossing(lambda t, u, p: voltage(t, u, p) - 2.49),
 }
 
 
-def by_scipy(load):
+def by_scipy(amps):
     def named(y):
         return {"charge": max(y[0], 1e-9), "heat": y[1]}
 
     def slope(t, y):
-        return [*draining(t, named(y), p).values(), load * voltage(t, named(y), p)]
+        return [*draining(t, named(y), p).values(), amps * voltage(t, named(y), p)]
 
     def event(t, y):
         return voltage(t, named(y), p) - 2.5
 
-    p, event.terminal = {"load": load}, True
+    p, event.terminal = {"amps": amps}, True
     run = solve_ivp(
         slope, (0, 2), [1, 0, 0], events=event, dense_output=True, rtol=1e-9, atol=1e-11
     )
@@ -60,7 +60,7 @@ def by_scipy(load):
 
 def check_cells(ds, limit=3 * TOL):
     life, charge, heat, energy, volts = map(
-        np.array, zip(*map(by_scipy, ds.load.values), strict=True)
+        np.array, zip(*map(by_scipy, ds.amps.values), strict=True)
     )
     assert 0 < np.isnan(life).sum() < len(life) / 2
     last = ds.dork.field().isel(time=-1)

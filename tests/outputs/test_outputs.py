@@ -42,8 +42,8 @@ def test_between_fixed_steps(route):
 
 
 def test_a_dork_scheme_at_a_fixed_rank():
-    how = {"pilots": "all", "rank": 2, "dt": 0.01}
-    check(dk.solve(heat(), dk.SoDORK(3), outputs=OUTPUTS, output_times=TIMES, **how))
+    how = {"pilots": "all", "rank": 4, "dt": 0.01}
+    check(dk.solve(heat(), dk.GdDORK(3), outputs=OUTPUTS, output_times=TIMES, **how))
 
 
 @pytest.mark.parametrize("route", ["full order", "pilots", "factors"])

@@ -25,6 +25,8 @@ class Policy:
     least_members: int = 128
     """In a smaller block the last lanes idle too long, and factoring it costs more than its
     steps."""
+    least_with_outputs: int = 2048
+    """Closing in on a kink or a stop takes Python the same time for any number of members."""
     enough_blocks: int = 64
     """To keep a cluster busy. There are more only where blocks would be too large."""
     few_blocks: int = 4

@@ -46,12 +46,11 @@ _EARLY = 0.7 ** np.arange(12)[::-1]
 
 
 def block_width(job: Job) -> int:
-    """It depends on the ensemble's shape alone, and not on the workers."""
+    """It depends on the ensemble's shape and outputs, and not on the workers."""
     points, members = job.problem.shape
     needed = points * members * job.dtype.itemsize / POLICY.block_bytes
-    count = max(
-        needed, min(members / POLICY.least_members, POLICY.enough_blocks), POLICY.few_blocks
-    )
+    least = POLICY.least_members if job.outputs is None else POLICY.least_with_outputs
+    count = max(needed, min(members / least, POLICY.enough_blocks), POLICY.few_blocks)
     return POLICY.lanes * math.ceil(members / math.ceil(count) / POLICY.lanes)
 
 
