@@ -16,7 +16,6 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import dorkdask as dk
-from dorkdask.inference.filter import assimilate
 from dorkdask.problems.stencils import laplacian
 
 
@@ -50,7 +49,7 @@ def kalman(seed, members=10_000, points=200, sigma=0.1):
         means.append(mean)
         spreads.append(np.sqrt(np.diag(P)))
     outputs = {"probes": lambda t, u, p: u[::40]}
-    ds = assimilate(rod, outputs, {"probes": seen}, sigma, output_times=times, estimate=["heat"])
+    ds = dk.assimilate(rod, outputs, {"probes": seen}, sigma, output_times=times, estimate=["heat"])
     mean = np.column_stack([ds.dork.mean(), ds.heat.mean("member")])
     spread = np.column_stack([ds.dork.std(), ds.heat.std("member")])
     print(
@@ -73,7 +72,7 @@ def lorenz(seed, members=1000, spin_up=100, cycles=1000):
         lorenz96, lambda p: p["start"], (0, times[-1]), parameters=prior, size=members, seed=seed
     )
     outputs, seen = {"all": lambda t, u, p: u}, {"all": truth + random.normal(size=truth.shape)}
-    ds, seconds = timed(assimilate, model, outputs, seen, 1.0, output_times=times)
+    ds, seconds = timed(dk.assimilate, model, outputs, seen, 1.0, output_times=times)
     error = np.sqrt(((ds.dork.mean().values - truth) ** 2).mean(axis=1))[spin_up:].mean()
     spread = np.sqrt((ds.dork.std().values ** 2).mean(axis=1))[spin_up:].mean()
     print(f"Lorenz 96, seed {seed}: error {error:.3f}, spread {spread:.3f}, {seconds:.1f} s")
@@ -91,7 +90,7 @@ def large(kind, points=10_000, members=100_000):
     seen = {"wells": truth + 0.02 * np.random.default_rng(0).normal(size=truth.shape)}
     outputs = {"wells": lambda t, u, p: u[wells]}
     ds, seconds = timed(
-        assimilate, model, outputs, seen, 0.02, output_times=times, estimate=["rate"]
+        dk.assimilate, model, outputs, seen, 0.02, output_times=times, estimate=["rate"]
     )
     rate = ds.rate[-1].values
     return seconds, peak_memory(), f"; rate {rate.mean():.3f} ± {rate.std():.3f}, truly 0.42"

@@ -12,9 +12,9 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import dorkdask as dk
+from dorkdask import assimilate
 from dorkdask.errors import BlowUpError, DorkTypeError, DorkValueError, DorkWarning, StoreError
 from dorkdask.graph.tracing import Tracer
-from dorkdask.inference.filter import assimilate
 from dorkdask.model.outputs import Peak
 from dorkdask.problems.stencils import laplacian
 from dorkdask.run.plan.comparison import Comparison, TraceMismatch
@@ -239,6 +239,30 @@ def test_parameters_stay_within_their_bounds():
     assert ds.shares.min() >= 0
     np.testing.assert_allclose(ds.shares.sum("shares_dim_0"), 1)
     np.testing.assert_array_equal(ds.kept, ensemble.drawn.given(range(300))["kept"])
+
+
+def test_a_forecast_has_the_estimated_parameters():
+    ensemble = oscillator()
+    ds = filtered(ensemble)
+    later = dk.solve(ensemble.restart(ds, 5))
+    M = scipy.linalg.expm(2 * np.block([[A, PUSH[:, None]], [np.zeros((1, 4))]]))
+    expected = unknowns(ds)[-1] @ M.T
+    np.testing.assert_allclose(later.dork.field()[-1], expected[:, :3], atol=2e-3)
+    np.testing.assert_array_equal(later.push, ds.push[-1])
+
+
+def test_a_random_field_is_estimated():
+    x = np.linspace(0, 1, 20)
+    field = dk.RandomField(x, length=0.3, terms=5)
+    ensemble = dk.Ensemble.from_member(
+        lambda t, u, p: p["rain"] + 0 * u, np.zeros(20), (0, 2), parameters={"rain": field}, size=99
+    )
+    truth = field(np.array([[1.0, -1, 0.5, 0, 1]]))[0]
+    seen = {"depth": np.outer([1, 2], truth)}
+    outputs = {"depth": lambda t, u, p: u}
+    ds = assimilate(ensemble, outputs, seen, 0.01, output_times=[1, 2], estimate=["rain"])
+    later = dk.solve(ensemble.restart(ds, 4))
+    np.testing.assert_allclose(later.dork.mean()[-1], 4 * truth, atol=0.01)
 
 
 @pytest.mark.parametrize("fault", ["blows up", "raises", "has no output"])
