@@ -21,11 +21,13 @@ from dask.utils import format_bytes, format_time
 import dorkdask as dk
 
 from ..algebra import EVERY
-from ..analysis.matrices.outputs import OUTPUT_TIME, output_names
+from ..analysis.matrices.outputs import output_names
 from ..integrators import Schedule
+from ..outputs import OutputPlan
 from ..run.plan.forcings import surveyed
-from ..run.plan.job import LEAST_STEPS
+from ..run.plan.job import DEFAULT_TOL, LEAST_STEPS
 from ..run.plan.loops import step_of_loop
+from ..store.outputs import OUTPUT_TIME
 from ..tall import compute
 from .plan import Plan
 from .summary import how_and_how_well, outcomes, route_of, tabulated
@@ -74,7 +76,7 @@ def forecast(plan: Plan, target: str, deadline: float) -> str:
     # The trials have no workers.
     plan = replace(plan, how={key: value for key, value in plan.how.items() if key != "split"})
     schedule, clock = _schedule(plan), plan.problem.clock
-    surveyed(plan.problem, not plan.full_order)  # a trial may end before a gap in a forcing
+    _check_whole_span(plan, schedule)
     few = size
     if isinstance(plan.problem, dk.Ensemble):
         pilots = plan.how.get("pilots")
@@ -103,12 +105,20 @@ def forecast(plan: Plan, target: str, deadline: float) -> str:
 
 
 def _schedule(plan: Plan) -> Schedule:
-    """That of the whole run, which refuses what a shorter trial would not meet."""
     dt, how = plan.dt, plan.how
     if own := getattr(plan.problem, "loop_dt", None):
         dt = step_of_loop(own, how.get("integrator"), dt, how.get("max_dt"), plan.save_every)
     save_at = None if plan.save_at is None else plan.save_at.tolist()
     return Schedule.of(plan.problem.t_span, dt, plan.save_every, save_at)
+
+
+def _check_whole_span(plan: Plan, schedule: Schedule) -> None:
+    """Refuse what a trial that ends early would not meet, such as a gap in a forcing."""
+    surveyed(plan.problem, not plan.full_order)
+    if (outputs := plan.how.get("outputs")) and isinstance(plan.problem, dk.Ensemble):
+        times = np.zeros(0) if plan.output_times is None else plan.output_times
+        dt = None if schedule.automatic else schedule.dt
+        OutputPlan.of(plan.problem, outputs, times, dt, DEFAULT_TOL)
 
 
 def _shortened(plan: Plan, schedule: Schedule, members: int, end: float) -> Plan:

@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from dask.utils import format_bytes, format_time
 
-from ..analysis.matrices.failures import FAILED_AT
 from ..analysis.matrices.fields import is_named, split
 from ..analysis.matrices.labels import number
-from ..analysis.matrices.outputs import ERRORS, KIND, OUTPUT, OUTPUT_TIME, output_names
+from ..analysis.matrices.outputs import OUTPUT, output_names
 from ..analysis.matrices.weighting import WEIGHTS
 from ..model.clock import Clock
 from ..run.resume import in_words
+from ..store.outputs import FAILED_AT, KIND, OUTPUT_ERROR, OUTPUT_TIME
 from ..store.root import large_variables, settings_of
 
 Lines = Iterator[tuple[str, str]]
@@ -27,7 +27,6 @@ _STATUSES = {
     "running": "running, or killed; if killed, --resume continues it",
     "stopped": "stopped; --resume continues it",
 }
-STOPS = "dorkdask_stops"
 _SCHEME = "the time scheme is "
 # For each route, a phrase of the note that tells of it, and what to say if there is no such note.
 _ROUTES = {
@@ -96,14 +95,14 @@ def outcomes(ds: xr.Dataset) -> Lines:
         if kind == "crossing" and "member" in one.dims:
             first = np.fmin.reduce(_small(one.transpose("member", ...)).reshape(size, -1), axis=1)
             text += f", reached by {some(first)}"
-            stops += [first] * bool(one.attrs.get(STOPS))
-        errors = _small(ds[ERRORS].sel({OUTPUT: name})) if ERRORS in ds else np.zeros(0)
+            stops += [first] * bool(one.attrs.get("dorkdask_stops"))
+        errors = _small(ds[OUTPUT_ERROR].sel({OUTPUT: name})) if OUTPUT_ERROR in ds else np.zeros(0)
         if np.isfinite(errors).any():
             text += f"; measured error at most {np.nanmax(errors):.2g}"
         yield "Output", text
     if stops:
         yield "Stopped", some(np.fmin.reduce(stops))
-    if FAILED_AT in ds:
+    if FAILED_AT in ds.data_vars:
         times = np.atleast_1d(_small(ds[FAILED_AT]))
         yield "Failed", some(times) + "; statistics leave them out" * bool(np.isfinite(times).any())
 
@@ -172,7 +171,9 @@ def _label(value: object) -> str:
         return str(np.datetime_as_string(value, unit="auto"))
     if isinstance(value, np.timedelta64):
         return str(value.astype("timedelta64[us]").item())
-    return number(float(str(value)), 10) if isinstance(value, float | np.floating) else str(value)
+    if isinstance(value, float | np.floating):
+        return number(float(str(value)), 10)
+    return str(value).removesuffix(" 00:00:00")
 
 
 def _method(ds: xr.Dataset, settings: Settings) -> Lines:

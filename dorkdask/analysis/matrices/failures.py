@@ -15,9 +15,9 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkValueError, collecting, warn
+from ...store.outputs import FAILED_AT
 from .layout import MODE, Layout, along_name, widen
 
-FAILED_AT = "failed_at"
 SURVIVORS = "ds.isel(member=ds.failed_at.isnull().values)"
 
 _counts: ContextVar[list[tuple[int, int]] | None] = ContextVar("counts", default=None)
@@ -26,7 +26,7 @@ _counts: ContextVar[list[tuple[int, int]] | None] = ContextVar("counts", default
 
 def failed(layout: Layout) -> xr.Variable | None:
     """Which members failed at some time, or None if none did."""
-    if FAILED_AT not in layout.dataset or layout.column_dim is None:
+    if FAILED_AT not in layout.dataset.data_vars or layout.column_dim is None:
         return None
     times = layout.computed(layout.dataset.variables[FAILED_AT].to_base_variable())
     if times.notnull().all() and (times == 0).any():

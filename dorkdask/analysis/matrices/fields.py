@@ -10,9 +10,10 @@ from typing import Self, TypeVar, cast
 import xarray as xr
 
 from ...errors import DorkValueError, warn
+from ...store.outputs import FAILED_AT
 from ...store.root import NamedField, named_fields, settings_of
 from ...store.schema import KEYED
-from .failures import FAILED_AT, warning_once
+from .failures import warning_once
 from .layout import MODE, Layout, in_both_factors, read_layout
 from .outputs import output_names
 from .provenance import check_factors, check_not_coarsened, check_ungrouped

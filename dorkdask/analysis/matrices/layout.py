@@ -14,6 +14,7 @@ import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError
 from ...store.guard.marks import is_untouched
+from ...store.outputs import KIND
 from ...store.root import named_fields, settings_of
 from .provenance import check_factors, check_ungrouped, screened
 
@@ -90,7 +91,7 @@ class Layout:
     def is_crossing(self) -> bool:
         """Whether the values are the times of an event, which some members may not have."""
         field = self.dataset.variables.get("field")
-        return field is not None and field.attrs.get("dorkdask_output") == "crossing"
+        return field is not None and field.attrs.get(KIND) == "crossing"
 
     @property
     def dtype(self) -> np.dtype:
@@ -328,7 +329,7 @@ def _chunked(layout: Layout) -> Layout:
     """One snapshot and all modes in each chunk, and a bounded number of columns."""
     chunks: dict[Hashable, int] = dict.fromkeys(layout.stack, 1)
     modes, values, columns = layout.modes, layout.values, layout.column_dim
-    if "dorkdask_output" in values.attrs and layout.stack:
+    if KIND in values.attrs and layout.stack:
         # An output has thousands of small snapshots, for which a task each would be slow.
         chunks[layout.stack[-1]] = max(1, CHUNK_SIZE // snapshot_size(values, layout.stack))
     if modes is not None:

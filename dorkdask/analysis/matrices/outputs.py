@@ -8,15 +8,13 @@ from collections.abc import Hashable
 import xarray as xr
 
 from ...store.guard.marks import NOTE
+from ...store.outputs import FAILED_AT, KIND, OUTPUT_ERROR, OUTPUT_TIME
 from ...store.root import settings_of
 from ...store.schema import KEYED
-from .failures import FAILED_AT
 from .layout import MODE, along_name
 
-KIND = "dorkdask_output"
-"""The attribute that makes a variable an output, and says of which kind."""
-
-OUTPUT_TIME, ERRORS, OUTPUT = "output_time", "measured_output_error", "output"
+OUTPUT = "output"
+"""The dimension of the outputs' errors."""
 
 LEVEL = "error_level"
 """The variable in which an output, or a rescaled, subtracted or pooled run, keeps its error."""
@@ -51,7 +49,7 @@ def output(ds: xr.Dataset, name: str) -> xr.Dataset:
         own.attrs = {UNTIL: end} | own.attrs
     others = [other for other in output_names(ds) if other != name]
     kept = [*others, *(f"{other}_{LEVEL}" for other in others), FAILED_AT]
-    variables = {"field": own} | {key: ds.variables[key] for key in kept if key in ds}
+    variables = {"field": own} | {key: ds.variables[key] for key in kept if key in ds.data_vars}
     if (level := typical_error(ds, name, own)) is not None:
         variables[LEVEL] = level
     of_field = {along_name(ds), MODE, OUTPUT, *json.loads(ds.attrs.get("dorkdask_rows", "[]"))}
@@ -76,7 +74,7 @@ def without_outputs(ds: xr.Dataset) -> xr.Dataset:
     """The dataset with neither the outputs beside its field nor their labels."""
     if not (names := output_names(ds)):
         return ds
-    bare = ds.drop_vars([*names, ERRORS], errors="ignore")
+    bare = ds.drop_vars([*names, OUTPUT_ERROR], errors="ignore")
     used = {dim for one in bare.data_vars.variables.values() for dim in one.dims}
     labels = {OUTPUT, *output_dims(ds)} - used - {ds.attrs.get("dorkdask_columns", "member")}
     labels |= set() if along_name(ds) == OUTPUT_TIME else {OUTPUT_TIME}
@@ -87,11 +85,11 @@ def typical_error(ds: xr.Dataset, name: Hashable, values: xr.Variable) -> xr.Var
     """The error that low rank left in `values` of this output, in their units, if it is known."""
     if (kept := f"{name}_{LEVEL}") in ds and name in output_names(ds):
         return ds.variables[kept]
-    if "coefficients" not in ds or ERRORS not in ds or OUTPUT not in ds.indexes:
+    if "coefficients" not in ds or OUTPUT_ERROR not in ds or OUTPUT not in ds.indexes:
         return None
     if name not in ds.indexes[OUTPUT]:
         return None
-    relative = ds[ERRORS].sel({OUTPUT: name}).variable.fillna(0).max()
+    relative = ds[OUTPUT_ERROR].sel({OUTPUT: name}).variable.fillna(0).max()
     first = {ds.attrs.get("dorkdask_columns", "member"): slice(_SAMPLE)}
     is_time = values.attrs.get(KIND) == "crossing"
     start = settings_of(ds.attrs).get("t_span", [0])[0] if is_time else 0

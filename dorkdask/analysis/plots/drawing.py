@@ -12,10 +12,11 @@ import xarray as xr
 
 from ... import checks
 from ...errors import DorkValueError
+from ...store.outputs import OUTPUT_TIME
 from ..matrices.failures import left_out, presence, warn_of_failures
 from ..matrices.fields import is_named, is_one_of_several, layouts, stacked
 from ..matrices.layout import MODE, Layout, along_name, read_layout
-from ..matrices.outputs import OUTPUT, OUTPUT_TIME
+from ..matrices.outputs import OUTPUT
 from ..matrices.snapshots import Time, snapshot
 from ..statistics.crossings import censoring
 from ..statistics.distribution import real_numbers

@@ -17,12 +17,12 @@ import xarray as xr
 from ...errors import DorkValueError, warn
 from ...store.guard import guarded
 from ...store.guard.marks import SEAL
+from ...store.outputs import FAILED_AT, KIND, OUTPUT_ERROR
 from ...store.root import named_fields, settings_of
-from ..matrices.failures import FAILED_AT
 from ..matrices.field import blocks
 from ..matrices.fields import by_field, is_named, layouts
 from ..matrices.layout import MODE, Layout
-from ..matrices.outputs import ERRORS, KIND, LEVEL, UNTIL, is_output, output, output_names
+from ..matrices.outputs import LEVEL, UNTIL, is_output, output, output_names
 from ..statistics import crossings
 from ..statistics.accuracy import error_level
 from ..statistics.operands import aligned
@@ -77,7 +77,7 @@ def rescale(
         new = _described(new, attrs | ({"units": unit} if unit else {}))
         fields[name] = new, [abs(error * a) for error in _errors([old])]
     names = output_names(ds)
-    kept = [*names, *(f"{name}_{LEVEL}" for name in names), ERRORS]
+    kept = [*names, *(f"{name}_{LEVEL}" for name in names), OUTPUT_ERROR]
     return _assembled(ds, fields, ds[[name for name in kept if name in ds]])
 
 
@@ -125,7 +125,9 @@ def _less(a: Layout, b: Layout) -> Combined:
     # Runs that differ in a parameter are what one subtracts, so only the grids must agree.
     same_coordinates(a, b, with_columns=False).compute()
     ds, kind = a.dataset, a.values.attrs.get(KIND)
-    if times := [run.dataset.variables[FAILED_AT] for run in (a, b) if FAILED_AT in run.dataset]:
+    if times := [
+        run.dataset.variables[FAILED_AT] for run in (a, b) if FAILED_AT in run.dataset.data_vars
+    ]:
         ds = ds.assign({FAILED_AT: np.fmin(times[0], times[-1])})
     if a.is_crossing:  # its NaN may now stand for a very early time as well
         kind = "difference"
@@ -235,10 +237,11 @@ def _pooled_labels(runs: list[Layout]) -> xr.Dataset:
     attrs = {"long_name": "run that the member came from"}
     labels["run_" if columns == "run" else "run"] = xr.Variable(columns, which, attrs)
     ds = ds.drop_dims(columns).assign_coords(labels)
-    if times := [run.dataset[FAILED_AT] for run in runs if FAILED_AT in run.dataset]:
+    if times := [run.dataset[FAILED_AT] for run in runs if FAILED_AT in run.dataset.data_vars]:
         never = [xr.Variable(columns, np.full(run.count, np.nan)) for run in runs]
         parts = [
-            run.dataset.variables.get(FAILED_AT, x) for run, x in zip(runs, never, strict=True)
+            run.dataset.data_vars.variables.get(FAILED_AT, x)
+            for run, x in zip(runs, never, strict=True)
         ]
         ds[FAILED_AT] = xr.Variable(columns, _joined(parts, columns).data, times[0].attrs)
     return ds
@@ -303,7 +306,7 @@ def _assembled(
         entries.append({"name": name, "variable": variable, "dims": dims.get(name)})
     ds = ds.assign_coords({k: v.variable for k, v in outputs.coords.items() if k not in ds.coords})
     ds = ds.assign(outputs.data_vars.variables)
-    if FAILED_AT in first.dataset:
+    if FAILED_AT in first.dataset.data_vars:
         ds[FAILED_AT] = first.dataset.variables[FAILED_AT]
     if is_named(source):
         ds.attrs["dorkdask_fields"] = json.dumps(entries)

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError
-from ..matrices.failures import FAILED_AT
 from ..matrices.fields import is_named, split
 from ..matrices.layout import MODE, Layout, along_name, read_layout
 from ..matrices.outputs import is_output, output, output_names, without_outputs
@@ -109,7 +108,7 @@ def same_coordinates(ours: Layout, theirs: Layout, with_columns: bool = True) ->
     """One, if grids and parameters agree. Lazy coordinates are checked when the error is."""
     ds, reference, one = ours.dataset, theirs.dataset, xr.Variable((), 1.0)
     for name in ds.coords:
-        if name in (MODE, FAILED_AT) or name not in reference.coords or MODE in ds[name].dims:
+        if name == MODE or name not in reference.coords or MODE in ds[name].dims:
             continue
         # The labels of the columns have been matched already, and may be too many to write out.
         if name == ours.columns or (ours.columns in ds[name].dims and not with_columns):

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError, warn
-from ..matrices.failures import FAILED_AT
 from ..matrices.layout import MODE, Layout
 from .inputs import Inputs
 
@@ -58,8 +57,7 @@ def _groups(layout: Layout, chosen: Chosen) -> dict[str, list[str]]:
     known = {
         str(name): variable
         for name, variable in ds.coords.variables.items()
-        if name not in (columns, FAILED_AT) and columns in variable.dims
-        if not others & set(variable.dims)
+        if name != columns and columns in variable.dims and not others & set(variable.dims)
     }
     if chosen is None:
         chosen = [name for name, variable in known.items() if variable.dtype.kind in "biufc"]

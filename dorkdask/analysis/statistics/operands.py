@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from ...errors import DorkTypeError, DorkValueError
-from ..matrices.failures import FAILED_AT, surviving
+from ...store.outputs import FAILED_AT, KIND
+from ..matrices.failures import surviving
 from ..matrices.field import blocks
 from ..matrices.labels import show
 from ..matrices.layout import Layout, describe, read_layout
-from ..matrices.outputs import KIND, output_dims, output_names, typical_error
+from ..matrices.outputs import output_dims, output_names, typical_error
 from . import accuracy, crossings, rounding
 from .points import Point, locates, nearest
 
@@ -111,7 +112,7 @@ def column_operand(layout: Layout, other: str | Point | xr.DataArray) -> Operand
     values = aligned(layout, other, "other", (*layout.stack, columns, *components))
     values, name = layout.like_columns(values), describe(other.attrs, other.name or "other")
     if values.attrs.get(KIND) == "crossing":
-        failures = {key: ds.variables[key] for key in (FAILED_AT,) if key in ds}
+        failures = {key: ds.variables[key] for key in (FAILED_AT,) if key in ds.data_vars}
         labels = {"dorkdask_variable": other.name, "dorkdask_columns": columns}
         crossing = read_layout(xr.Dataset({"field": values} | failures, attrs=labels))
         crossings.warn_of_no_value(crossing, "covariance or correlation with it")
