@@ -79,10 +79,13 @@ def outcomes(ds: xr.Dataset) -> Lines:
     clock, size = Clock.of_settings(settings_of(ds.attrs)), ds.sizes.get("member", 1)
     stops = []
 
+    def shown(t: float) -> str:
+        return clock.shown(round(t) if abs(t) > 1000 else t) if clock.dated else number(t)
+
     def some(times: np.ndarray) -> str:
         """Of the members, of which those that have no such time are NaN."""
         known = times[np.isfinite(times)]
-        ends = dict.fromkeys(map(clock.shown, (known.min(), known.max()) if known.size else ()))
+        ends = dict.fromkeys(map(shown, (known.min(), known.max()) if known.size else ()))
         when = (", between " if len(ends) == 2 else ", at " * len(ends)) + " and ".join(ends)
         return f"{known.size:,} of {size:,} members{when}"
 
@@ -94,7 +97,7 @@ def outcomes(ds: xr.Dataset) -> Lines:
             text += f" at {one.sizes[OUTPUT_TIME]:,} times"
         if kind == "crossing" and "member" in one.dims:
             first = np.fmin.reduce(_small(one.transpose("member", ...)).reshape(size, -1), axis=1)
-            text += f", reached by {some(first)}"
+            text += f", {'somewhere ' * bool(shape)}reached by {some(first)}"
             stops += [first] * bool(one.attrs.get("dorkdask_stops"))
         errors = _small(ds[OUTPUT_ERROR].sel({OUTPUT: name})) if OUTPUT_ERROR in ds else np.zeros(0)
         if np.isfinite(errors).any():

@@ -272,6 +272,15 @@ def test_a_rescaled_run_keeps_its_outputs_also_in_files(tmp_path):
         assert_same(well.dork.mean(), ds.well.mean("member"))
 
 
+def test_lazy_runs_that_were_pooled_can_be_saved(tmp_path):
+    a, b = (study(failures={}, seed=seed).chunk(member=16) for seed in (0, 1))
+    a.dork.pool(b.isel(member=slice(20))).to_zarr(tmp_path / "both", consolidated=False)
+    copy = dk.open_trajectory(tmp_path / "both")
+    expected = np.append(a.peak, b.peak[:20]).mean()
+    assert float(copy.dork["peak"].dork.mean()) == pytest.approx(expected)
+    assert "run" in copy.coords
+
+
 def test_a_histogram_has_the_share_that_arrives():
     ds = study(failures={})
     ax = ds.dork["arrival"].dork.plot.hist(bins=[0, 0.2])

@@ -323,4 +323,17 @@ def _assembled(
         if isinstance(shape := new.get("shape"), list) and first.column_dim is not None:
             new["shape"] = [shape[0], first.count]
         ds.attrs["dorkdask_settings"] = json.dumps(new)
-    return guarded(first.deliver(ds))
+    return guarded(first.deliver(_evenly_chunked(ds)))
+
+
+def _evenly_chunked(ds: xr.Dataset) -> xr.Dataset:
+    """Zarr takes no short chunk but the last, and pooled runs have one at the end of each."""
+    for name, variable in list(ds.variables.items()):
+        uneven = {
+            dim: max(sizes)
+            for dim, sizes in variable.chunksizes.items()
+            if min(sizes[:-1], default=sizes[0]) < max(sizes)
+        }
+        if uneven:
+            ds[name] = variable.chunk(uneven)
+    return ds
