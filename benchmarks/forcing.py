@@ -7,6 +7,7 @@ import argparse
 import resource
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import netCDF4
@@ -63,7 +64,9 @@ def from_a_file(megabytes, points=20_000):
             for i, now in enumerate(t):
                 rows[i] = wind(now, points)[0]
         with xr.open_dataarray(path) as data:
-            before, taken = peak(), seconds(dk.monte_carlo, channel(dk.Forcing(data), points, 2))
+            # Few steps, since it is the reading that is measured. All rows are searched for gaps.
+            run = partial(dk.monte_carlo, dt=0.005)
+            before, taken = peak(), seconds(run, channel(dk.Forcing(data), points, 2))
     print(f"a file of {megabytes} MiB: {taken:.0f} s of CPU, and {peak() - before:.0f} MiB more")
 
 
