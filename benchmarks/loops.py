@@ -55,13 +55,13 @@ def string_in_numpy(case):
 
 def string(members=20_000):
     case = loops.string(members)
-    solvers = dk.solve, dk.monte_carlo
-    runs = [timed(lambda f: f(dk.Ensemble.from_step(**case)), solver) for solver in solvers]
+    solvers = {"first solve": dk.solve, "second solve": dk.solve, "monte_carlo": dk.monte_carlo}
+    runs = [timed(lambda f: f(dk.Ensemble.from_step(**case)), one) for one in solvers.values()]
     right, rival = timed(string_in_numpy, case)
     print(f"string, {members:,} members: a NumPy loop over all takes {rival:.1f} s")
-    for solver, (ds, seconds) in zip(solvers, runs, strict=True):
+    for name, (ds, seconds) in zip(solvers, runs, strict=True):
         gain = f"{rival / seconds:.1f} times faster"
-        print(f"  {solver.__name__:12} {seconds:.2f} s, {gain}, error {error(ds, right):.0e}")
+        print(f"  {name:12} {seconds:.2f} s, {gain}, error {error(ds, right):.0e}")
 
 
 def all_loops(members=5000, checked=20):
@@ -79,8 +79,12 @@ def all_loops(members=5000, checked=20):
         )
 
 
-def restart(members=100_000, repeats=3):
-    whole = dk.problems.fisher_kpp(points=200, members=members)
+def restarts():
+    restart("Fisher-KPP", dk.problems.fisher_kpp(points=200, members=100_000))
+    restart("string", dk.Ensemble.from_step(**loops.string(50_000)))
+
+
+def restart(name, whole, repeats=3):
     end = whole.t_span[1]
     half, rounds = replace(whole, t_span=(0, end / 2)), []
     for _ in range(repeats):
@@ -89,7 +93,7 @@ def restart(members=100_000, repeats=3):
         rounds.append((first, second, timed(lambda: dk.solve(whole, save_every=end / 2))[1]))
     first, second, both = np.min(rounds, axis=0)
     print(
-        f"Fisher-KPP, {members:,} members: {first:.2f} s and a restart of {second:.2f} s, against "
+        f"{name}, {whole.shape[1]:,} members: {first:.2f} s and a restart of {second:.2f} s, for "
         f"{both:.2f} s in one run. That is {(first + second) / both - 1:+.0%} in all, and "
         f"{second / (both - first) - 1:+.0%} for the second half"
     )
@@ -138,7 +142,7 @@ def derived(members=5000):
 
 
 if __name__ == "__main__":
-    parts = {"string": string, "loops": all_loops, "restart": restart, "derived": derived}
+    parts = {"string": string, "loops": all_loops, "restart": restarts, "derived": derived}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only
