@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..caching import cached_property
+
 _MOST_POINTS = 1500
 """Of a fit, or 40 for each dimension. More cost as much as the model, and fit no better."""
 
@@ -18,8 +20,8 @@ _LEVELS = 4
 _ROUNDS = 3
 """Of expectation and maximisation, after a cut."""
 
-_NOISE = 1.5
-"""Of sqrt(dimensions / points), by which a sample of the prior may differ from its spread."""
+_NOISE = 2.0
+"""The spreads of a sample of the prior are within (sqrt(dimensions) + this) / sqrt(points) of 1."""
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,27 @@ class _Component:
             scales[scales < 1e-12] = 1
         else:
             squares, axes = np.linalg.eigh(offsets.T @ offsets)
-            scales = np.sqrt(np.maximum(squares, 1e-15 * squares[-1] + 1e-28))
+            scales = np.sqrt(np.maximum(squares, 1e-15 * squares[-1] + 1e-24))
         # Where the data say nothing, the prior is a better fit than the sample.
-        plain = abs(scales - 1) < min(_NOISE * (width / count) ** 0.5, 0.9)
+        plain = abs(scales - 1) < min((width**0.5 + _NOISE) / count**0.5, 0.9)
         scales[plain], shift = 1, center @ axes[:, plain]
         noise = min(np.count_nonzero(plain) / count / max(shift @ shift, 1e-300), 1)
         return cls(total / len(X), center - noise * axes[:, plain] @ shift, axes, scales)
 
+    @cached_property
+    def _informed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The axes whose scales are not the prior's, of which a long field has few."""
+        return self.axes[:, self.scales != 1], self.scales[self.scales != 1]
+
     def squares(self, X: np.ndarray) -> np.ndarray:
-        white = (X - self.center) @ (self.axes / self.scales)
-        return np.einsum("ij,ij->i", white, white)
+        """Of the distances from the center, in its own units."""
+        (axes, scales), offsets = self._informed, X - self.center
+        return np.einsum("ij,ij->i", offsets, offsets) + (offsets @ axes) ** 2 @ (scales**-2 - 1)
+
+    def coloured(self, normals: np.ndarray) -> np.ndarray:
+        """With its covariance."""
+        axes, scales = self._informed
+        return normals + normals @ axes * (scales - 1) @ axes.T
 
 
 @dataclass(frozen=True)
@@ -103,9 +116,7 @@ class Mixture:
         Y, kept = random.standard_normal(X.shape) * size[:, None], np.sqrt(1 - reach**2)[:, None]
         for i, one in enumerate(self.components):
             own = np.flatnonzero(chosen == i)
-            Y[own] = (
-                one.center + kept[own] * (X[own] - one.center) + Y[own] * one.scales @ one.axes.T
-            )
+            Y[own] = one.center + kept[own] * (X[own] - one.center) + one.coloured(Y[own])
         return Y
 
 

@@ -27,6 +27,9 @@ _MOST_SWEEPS = 200
 _REFIT = 8
 """The mixture is fitted again after so many sweeps."""
 
+_WIDE = 50
+"""For each so many dimensions, a sweep passes between looks at the correlations, which are dear."""
+
 _ACCEPTANCE = 0.3
 """Of short moves. It is about the best for random walks in any dimension."""
 
@@ -102,6 +105,8 @@ class Particles:
                 first = self._features(axes)
             self._sweep(pairs)
             tick()
+            if (sweep + 1) % -(-len(axes) // _WIDE) and sweep + 1 < _MOST_SWEEPS:
+                continue
             # The largest of many correlations is this large by chance.
             chance = (2 * math.log(len(first.T)) / count) ** 0.5
             kept = np.einsum("ij,ij->j", first, self._features(axes)).max() / count
