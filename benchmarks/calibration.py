@@ -49,12 +49,10 @@ def by_scipy(p, rtol=1e-4):
 
 def in_full(tol=1e-5, **tables):
     """The readings of many members, none of which sees a reduced model."""
-    parts = []
-    for first in range(0, len(tables["a"]), 4000):
-        own = {name: A[first : first + 4000] for name, A in tables.items()}
-        ds = dk.monte_carlo(kpp(len(own["a"]), **own), tol=tol, save_at=TIMES)
-        parts.append(ds.field.values[1:][..., WELLS].transpose(1, 0, 2))
-    return np.concatenate(parts)
+    ds = dk.monte_carlo(
+        kpp(len(tables["a"]), **tables), tol=tol, outputs=OUTPUTS, output_times=TIMES
+    )
+    return ds.wells.transpose("member", ...).values
 
 
 def timed(function, *arguments, **keywords):
@@ -113,7 +111,13 @@ def fitted(ensemble, read, sigma):
 
 def linear():
     table("Parameters", "Readings", "sigma", "Mean", "Spread", "Log evidence", "Worth", "Seconds")
-    for width, count, sigma in [(1, 5, 0.1), (3, 30, 1e-3), (10, 30, 0.1), (30, 30, 0.1), (200, 20, 0.1)]:
+    for width, count, sigma in [
+        (1, 5, 0.1),
+        (3, 30, 1e-3),
+        (10, 30, 0.1),
+        (30, 30, 0.1),
+        (200, 20, 0.1),
+    ]:
         random = np.random.default_rng(width)
         G = random.standard_normal((count, width)) / width**0.5
         read = G @ random.standard_normal(width) + sigma * random.standard_normal(count)
@@ -122,7 +126,9 @@ def linear():
         covariance = np.linalg.inv(np.eye(width) + G.T @ G / sigma**2)
         mean, spread = covariance @ G.T @ read / sigma**2, np.sqrt(np.diag(covariance))
         exact = stats.multivariate_normal(cov=G @ G.T + sigma**2 * np.eye(count)).logpdf(read)
-        off = errors(found.samples.k.values, np.array([mean - spread, mean + spread]), np.ones(2) / 2)
+        off = errors(
+            found.samples.k.values, np.array([mean - spread, mean + spread]), np.ones(2) / 2
+        )
         print(
             f"| {width} | {count} | {sigma} | {off[0]:.3f} | {off[1]:.3f} | "
             f"{found.log_evidence - exact:+.2f} | {found.effective_size:.0f} | {seconds:.1f} |"
@@ -133,7 +139,9 @@ def modes():
     table("Seed", "sigma", "Weight of the positive mode", "Exact", "Error of the log evidence")
     prior, grid = stats.norm(0.5, 1), np.linspace(-2, 2, 400_001)
     for seed, sigma in enumerate([0.1, 0.01, 0.001]):
-        ensemble = ramp(lambda p: np.array([p["k"] ** 2, p["k"] * p["c"]]), 2, k=prior, c=stats.norm())
+        ensemble = ramp(
+            lambda p: np.array([p["k"] ** 2, p["k"] * p["c"]]), 2, k=prior, c=stats.norm()
+        )
         found, _ = fitted(replace(ensemble, seed=seed), [1, 0.5], sigma)
         logs = prior.logpdf(grid) + stats.norm(grid**2, sigma).logpdf(1)
         logs += stats.norm(0, np.hypot(grid, sigma)).logpdf(0.5)
@@ -157,7 +165,9 @@ def coverage():
         p = {name: law.rvs(random_state=random) for name, law in prior.items()}
         read = p["K"] / (1 + (p["K"] / p["start"] - 1) * np.exp(-p["r"] * times))
         read += 0.05 * random.standard_normal(6)
-        found = dk.calibrate(replace(growth, seed=seed), outputs, {"u": read}, 0.05, output_times=times)
+        found = dk.calibrate(
+            replace(growth, seed=seed), outputs, {"u": read}, 0.05, output_times=times
+        )
         for name in prior:
             low, high = np.quantile(found.samples[name], [0.05, 0.95])
             held[name] += int(low < p[name] < high)
@@ -172,7 +182,9 @@ def three_parameters():
     import emcee
 
     random = np.random.default_rng(0)
-    read = by_scipy({"a": 0.31, "b": 0.6, "rate": 0.37}, 1e-9) + SIGMA * random.standard_normal((10, 3))
+    read = by_scipy({"a": 0.31, "b": 0.6, "rate": 0.37}, 1e-9) + SIGMA * random.standard_normal(
+        (10, 3)
+    )
     found, seconds = timed(dk.calibrate, kpp(), OUTPUTS, {"wells": read}, SIGMA, output_times=TIMES)
     samples = np.column_stack([found.samples[name] for name in NAMES])
     print(f"\n{found}\nin {seconds:.2f} s")
@@ -180,7 +192,9 @@ def three_parameters():
     center, reach = samples[:, 2].mean(), 6 * samples[:, 2].std()
     box = [(LOW[0], WIDTH[0], 48), (LOW[1], WIDTH[1], 32), (center - reach, 2 * reach, 32)]
     rules = [(low, width, *special.roots_sh_legendre(count)) for low, width, count in box]
-    points = np.stack(np.meshgrid(*(low + width * x for low, width, x, _ in rules), indexing="ij"), -1)
+    points = np.stack(
+        np.meshgrid(*(low + width * x for low, width, x, _ in rules), indexing="ij"), -1
+    )
     points = points.reshape(-1, 3)
     sizes = np.einsum("i,j,k", *(width * w for _, width, _, w in rules)).ravel() / WIDTH.prod()
     logs = log_likelihood(in_full(**dict(zip(NAMES, points.T, strict=True))), read) + np.log(sizes)
@@ -208,12 +222,37 @@ def three_parameters():
     print(f"That is {rival:.0f} s without a burn-in, and {rival / seconds:.0f} times as long")
 
 
+def numbers(z):
+    a, b = (LOW[:2] + WIDTH[:2] * special.ndtr(z[:, :2])).T
+    return {"a": a, "b": b, "rate": z[:, 2:]}
+
+
+def tables(z):
+    return numbers(z) | {"rate": GROWTH(z[:, 2:])}
+
+
+def long_chains(samples, read, random, chains=500, steps=4000):
+    """Plain Metropolis on a finer surrogate. The samples only shape its proposal."""
+    s = dk.surrogate(kpp(rate=GROWTH), outputs=OUTPUTS, output_times=TIMES, tol=1e-5)
+    mean, root = samples.mean(axis=0), np.linalg.cholesky(np.cov(samples.T))
+
+    def log_ratio(w):
+        z = mean + w @ root.T
+        return log_likelihood(s(**numbers(z))["wells"], read) + (w**2 - z**2).sum(axis=1) / 2
+
+    w, kept = random.standard_normal((chains, len(mean))), []
+    logs = log_ratio(w)
+    for step in range(steps):
+        reach = random.uniform(0.1, 0.8)
+        new = (1 - reach**2) ** 0.5 * w + reach * random.standard_normal(w.shape)
+        taken = (own := log_ratio(new)) - logs > -random.exponential(size=chains)
+        w[taken], logs[taken] = new[taken], own[taken]
+        kept += [mean + w @ root.T] if step > steps / 4 and step % 30 == 0 else []
+    return np.concatenate(kept)
+
+
 def field():
     from iterative_ensemble_smoother import ESMDA
-
-    def tables(z):
-        a, b = (LOW[:2] + WIDTH[:2] * special.ndtr(z[:, :2])).T
-        return {"a": a, "b": b, "rate": GROWTH(z[:, 2:])}
 
     random = np.random.default_rng(0)
     truth = {name: A[0] for name, A in tables(random.standard_normal((1, 32))).items()}
@@ -223,13 +262,9 @@ def field():
     )
     uniform = (np.column_stack([found.samples.a, found.samples.b]) - LOW[:2]) / WIDTH[:2]
     samples = np.hstack([special.ndtri(uniform), found.samples.rate])
-    # Importance sampling at full order, which is right whatever its proposal is.
-    proposal = stats.multivariate_t(samples.mean(axis=0), np.cov(samples.T), df=30)
-    z = proposal.rvs(60_000, random_state=random)
-    logs = log_likelihood(in_full(1e-4, **tables(z)), read)
-    logs += stats.norm.logpdf(z).sum(axis=1) - proposal.logpdf(z)
-    weights, evidence = special.softmax(logs), special.logsumexp(logs) - np.log(len(z))
-    print(f"\n{found}\nThe reference is worth {1 / (weights @ weights):.0f}, and has {evidence:.2f}")
+    z = long_chains(samples, read, random)
+    weights = np.full(len(z), 1 / len(z))
+    print(f"\n{found}")
 
     def shown(z):
         own = tables(z)

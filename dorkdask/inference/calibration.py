@@ -14,7 +14,7 @@ from ..errors import DorkValueError, warn
 from ..evaluation.readings import Readings
 from ..model import Ensemble
 from ..model.clock import Time
-from ..model.outputs import Output, functions_of
+from ..model.outputs import SERIES, Output, functions_of, kind_of
 from ..progress import bar_options
 from ..run.process import tuned
 from . import plots
@@ -146,8 +146,8 @@ def calibrate(
     check_ensemble(ensemble, "calibrate")
     check_client(client)
     prior, size = Prior(ensemble), ensemble.shape[1]
-    functions_of(outputs)
-    if output_times is None and (output_times := times_of(observed)) is not None:
+    timeless = [name for name in functions_of(outputs) if kind_of(outputs[name]) != SERIES]
+    if output_times is None and (output_times := times_of(observed, timeless)) is not None:
         output_times = ensemble.clock.coordinate(ensemble.clock.numbers("observed", output_times))
     times = output_numbers(ensemble, outputs, output_times)
     labels, readings = (
@@ -158,8 +158,8 @@ def calibrate(
         raise DorkValueError(
             f"the output {min(readings.complex)!r} is complex; return its real and imaginary parts"
         )
-    shapes = {name: (len(times), *shape) for name, shape in readings.shapes.items()}
-    data = Observed.of(observed, sigma, shapes, labels, grid=_grid(ensemble))
+    shapes = {n: (len(times),) * (n not in timeless) + own for n, own in readings.shapes.items()}
+    data = Observed.of(observed, sigma, shapes, labels, timeless=timeless, grid=_grid(ensemble))
     count = max(size, _LEAST, _FOR_EACH_NUMBER * prior.width)
     with tuned(), tqdm(total=100, unit="percent", disable=not progress, **bar_options()) as bar:
         likelihood = Likelihood(workable, prior, dict(outputs), times, data, client)
@@ -177,9 +177,9 @@ def calibrate(
         posterior,
         particles.log_evidence + likelihood.constant,
         effective,
-        _labelled(predicted, labels, "member"),
-        _labelled(data.values, labels),
-        _labelled(data.sigma, labels),
+        _labelled(predicted, labels, timeless, "member"),
+        _labelled(data.values, labels, timeless),
+        _labelled(data.sigma, labels, timeless),
         Surrogate(likelihood.evaluator),
         likelihood.error,
         likelihood.failed,
@@ -191,10 +191,10 @@ def _grid(ensemble: Ensemble) -> dict[str, Any]:
     return {dim: labels for grid in ensemble.layout.grids for dim, labels in grid.items()}
 
 
-def _labelled(arrays: Arrays, times: np.ndarray, *first: str) -> xr.Dataset:
+def _labelled(arrays: Arrays, times: np.ndarray, timeless: list[str], *first: str) -> xr.Dataset:
     variables = {}
     for name, A in arrays.items():
-        dims = [*first, "output_time"]
+        dims = [*first] if name in timeless else [*first, "output_time"]
         variables[name] = [*dims, *(f"{name}_dim_{i}" for i in range(A.ndim - len(dims)))], A
     return xr.Dataset(variables, {"output_time": times})
 
@@ -204,10 +204,10 @@ def _sampled(likelihood: Likelihood, count: int, width: int, seed: int, bar: tqd
     first = 0.0
     for _ in range(_MOST_STAGES):
         if not (alive := np.isfinite(particles.logs)).any():
-            cause = f"In one, {likelihood.cause}" if likelihood.cause else "Their outputs are NaN"
             raise DorkValueError(
-                f"none of {count} members gives a value for every reading; check the prior and the "
-                f"model. {cause}"
+                f"none of {count} members has a value for every reading: {likelihood.failed} "
+                "failed, and the others give NaN, as for a crossing that does not come; check the "
+                "prior and the model"
             )
         power = 1.0 if particles.power == 1 else particles.next_power()
         if likelihood.refitted(particles.normals[alive], power):

@@ -8,9 +8,8 @@ import numpy as np
 from distributed import Client
 
 from ..errors import DorkTypeError, DorkValueError
-from ..evaluation.native.lowering import INSTRUCTIONS
-from ..evaluation.readings import Readings
 from ..model import Ensemble
+from ..outputs import OutputPlan
 from ..parameters import RandomField
 from ..parameters.sources import Table
 from ..pilots.selection import more_pilots, random_members
@@ -35,8 +34,11 @@ _SCREENED = 512
 _MOST_SNAPSHOTS = 16
 """Windows end at so many of the output times. Each costs as much to build as 5,000 members."""
 
+_NARROWEST = 16
+"""The members of a block, which fill one tile."""
+
 _BLOCK_WORK, _WIDEST, _MOST_ENTRIES = 5e7, 2048, 2**21
-"""A block takes about 50 ms, unless it has so many members, or entries in its states."""
+"""A block takes about 50 ms, unless it has so many members, or entries in states or readings."""
 
 
 def check_ensemble(ensemble: object, of: str) -> None:
@@ -116,22 +118,27 @@ class Models:
     def of(cls, ensemble: Ensemble, outputs: dict, times: np.ndarray, tol: float) -> "Models":
         """For parameters like those of the ensemble."""
         ensemble, untraced = _enlarged(ensemble), ""
-        readings = Readings(ensemble, outputs)
-        stops = tuple(times[:: -math.ceil(len(times) / _MOST_SNAPSHOTS)][::-1].tolist())
+        stops, start = times[:: -math.ceil(len(times) / _MOST_SNAPSHOTS)][::-1], ensemble.t_span[0]
+        if dt := ensemble.loop_dt:  # a time between two steps is for the outputs' plan to refuse
+            stops = stops[abs((steps := (stops - start) / dt) - steps.round()) < 1e-9]
         request = Request(ensemble, None, Adaptive(tol), None, None, None, None, "auto")
         members = random_members(ensemble, _RANDOM).tolist()
         members += more_pilots(ensemble, _EXTREME, members)
         with tuned(), np.errstate(all="ignore"):
             while True:
-                job = planned(replace(request, save_at=stops), False, math.inf, untraced)
+                job = planned(
+                    replace(request, save_at=tuple(stops.tolist())), False, math.inf, untraced
+                )
+                jumps = job.dynamics.system.jumps if job.schedule.automatic else ()
+                plan = OutputPlan.of(ensemble, outputs, times, dt, tol, True, jumps)
                 whole = job.on(replace(job.strategy, route=RouteName.DENSE))
                 try:
-                    full, known = FullOrder.of(whole, readings, times, tol).tuned(members, tol)
+                    full, sample = FullOrder.of(whole, plan, tol).tuned(np.array(members), tol)
                     break
                 except TraceMismatch as mismatch:
                     untraced = str(mismatch)
-            model, found = reduced(job, full, known, tol)
-        errors = overall(relative_errors(found, known.truth.outputs))
+            model, found = reduced(job, full, sample, tol)
+        errors = overall(relative_errors(full.plan, found, sample.truth.outputs))
         return cls(full, model, errors, is_reducible(job, full))
 
 
@@ -158,8 +165,9 @@ class Evaluator:
         suited = np.zeros(count, bool)
         if model is None or not len(inside := np.flatnonzero(model.region.holds(given))):
             return self.in_full(given), suited
-        blocks = np.array_split(inside, -(-len(inside) // _WIDEST)) if count > 1 else [inside]
-        work = len(inside) * model.cost / INSTRUCTIONS
+        width = max(min(_WIDEST, _MOST_ENTRIES // model.entries), _NARROWEST)
+        blocks = np.array_split(inside, -(-len(inside) // width)) if count > 1 else [inside]
+        work = len(inside) * model.cost
         done = self._sharing.map(_followed, [some(given, own) for own in blocks], work)
         parts = [(own, *one) for own, one in zip(blocks, done, strict=True) if one is not None]
         for own, _, good in parts:
@@ -168,7 +176,7 @@ class Evaluator:
         pieces = [(own, outputs) for own, outputs, _ in parts]
         if len(others := np.flatnonzero(~suited)):
             rest = self.in_full(some(given, others))
-            found.failed[others], found = rest.failed, replace(found, cause=rest.cause)
+            found.failed[others] = rest.failed
             pieces.append((others, rest.outputs))
         elif len(pieces) == 1:
             return found, suited
@@ -181,7 +189,7 @@ class Evaluator:
     def in_full(self, given: Arrays, finer: float = 1.0) -> Evaluated:
         """At full order, with steps that err so many times less than usual."""
         full, count = self.models.full, count_of(given)
-        most = min(_WIDEST, _MOST_ENTRIES // full.readings.ensemble.shape[0])
-        width = max(min(math.ceil(_BLOCK_WORK / max(full.work, 1)), most), _RANDOM // 2)
+        most = min(_WIDEST, _MOST_ENTRIES // full.ensemble.shape[0])
+        width = max(min(math.ceil(_BLOCK_WORK / max(full.work, 1)), most), _NARROWEST)
         blocks = [(some(given, slice(at, at + width)), finer) for at in range(0, count, width)]
         return Evaluated.joined(self._sharing.map(_in_full, blocks, count * full.work))

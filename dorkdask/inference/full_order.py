@@ -8,13 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..evaluation.readings import Readings
-from ..integrators import Timing
-from ..integrators.members import FINER, FINEST, Method, rehearsed, started
+from ..errors import BlowUpError
+from ..integrators import Collapse, NotFinite, Timing
+from ..integrators.members import FINER, FINEST, Method, rehearsed
+from ..integrators.members.solution import never
 from ..model import Ensemble, Values
+from ..outputs import Names, OutputPlan, Recorder, Tallied, with_scales
+from ..outputs.plan import root_mean_square
 from ..pilots.policy import POLICY
 from ..run.plan.job import Job
-from ..run.plan.traced_model import TracedModel, TraceMismatch
+from ..run.plan.traced_model import TracedModel
 
 Arrays = dict[str, np.ndarray]
 """By name, with the members first."""
@@ -29,9 +32,9 @@ _TIGHTENINGS = 3
 """An output that is still not accurate then is a rounding error of the state, or jumps with it."""
 
 _CHECKED_TIMES = 4
-"""At about so many, the graphs are compared with the user's functions. That takes milliseconds."""
+"""At about so many, the graph is compared with the user's function. That takes milliseconds."""
 
-_user_code = threading.Lock()
+user_code = threading.Lock()
 """A function that is not traced need not be safe in threads."""
 
 
@@ -53,20 +56,25 @@ def values_of(ensemble: Ensemble, given: Arrays) -> Values:
     return ensemble.drawn.of_members(np.zeros(count, int), given).values(range(count))
 
 
-def relative_errors(found: Arrays, truth: Arrays) -> dict[str, np.ndarray]:
+def members_first(names: Names, found: Tallied) -> Arrays:
+    """Each output, with the axes (member, time, ...)."""
+    arrays = names.split(found)
+    return {
+        n: arrays[n].swapaxes(0, 1) if own[0] else arrays[n] for n, own in names.outputs.items()
+    }
+
+
+def relative_errors(plan: OutputPlan, found: Arrays, truth: Arrays) -> dict[str, np.ndarray]:
     """For each output, each member's error, relative to a typical member's output.
 
-    Two NaN agree, and a single one counts as an error as large as the output.
+    A value that only one of the two has is at the edge of a failure, or of the end, and is skipped.
     """
     errors = {}
     for name, B in truth.items():
-        A, B = (C.reshape(len(C), -1) for C in (found[name], B))
-        size = np.sqrt(np.mean(abs(B[known]) ** 2)) if (known := np.isfinite(B)).any() else 0.0
-        with np.errstate(invalid="ignore"):
-            gaps = np.where(
-                np.isfinite(A) & known, abs(A - B) / (size or 1), np.isfinite(A) ^ known
-            )
-        errors[name] = np.sqrt(np.mean(gaps**2, axis=1))
+        size = max(root_mean_square(B), plan.wanted.scales[plan.readings.rows[name].start])
+        with np.errstate(all="ignore"):
+            gaps = np.nan_to_num(abs(found[name] - B) / (size or 1), posinf=0)
+            errors[name] = np.sqrt(np.mean(gaps.reshape(len(B), -1) ** 2, axis=1))
     return errors
 
 
@@ -77,11 +85,10 @@ def overall(errors: Mapping[str, np.ndarray]) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Evaluated:
-    """The outputs of some members. Those that `failed` have NaN, and one had the `cause`."""
+    """The outputs of some members. Those that have `failed` have NaN from then on."""
 
     outputs: Arrays
     failed: np.ndarray
-    cause: Exception | None = None
 
     @classmethod
     def joined(cls, parts: list["Evaluated"]) -> "Evaluated":
@@ -89,14 +96,14 @@ class Evaluated:
         if len(parts) == 1:
             return parts[0]
         outputs = {n: np.concatenate([one.outputs[n] for one in parts]) for n in parts[0].outputs}
-        causes = (one.cause for one in parts if one.cause is not None)
-        return cls(outputs, np.concatenate([one.failed for one in parts]), next(causes, None))
+        return cls(outputs, np.concatenate([one.failed for one in parts]))
 
 
 @dataclass(frozen=True)
 class Sample:
     """Some members, their outputs at full order, and those with finer steps."""
 
+    members: np.ndarray
     given: Arrays
     plain: Evaluated
     truth: Evaluated
@@ -115,93 +122,129 @@ class FullOrder:
     model: TracedModel
     timing: Timing
     method: Method
-    readings: Readings
-    times: np.ndarray
+    plan: OutputPlan
     work: float = math.inf
 
     @classmethod
-    def of(cls, job: Job, readings: Readings, times: np.ndarray, tol: float) -> "FullOrder":
+    def of(cls, job: Job, plan: OutputPlan, tol: float) -> "FullOrder":
         """With the fastest method, and steps that give the states to `tol`."""
-        plain = cls(job.model, job.timing, Method(), readings, times)
-        later = [t for t in times.tolist() if t > job.schedule.start]
-        if (dt := job.timing.dt) is not None or not later:
-            steps = (times[-1] - job.schedule.start) / (dt or 1)
-            return replace(plain, work=steps * job.dynamics.costs.explicit)
-        members = np.arange(POLICY.timed_members)
-        marks = [*later[:: math.ceil(len(later) / POLICY.recorded_states)][:-1], later[-1]]
-        with suppress(Exception):  # what fails is found, and told, member by member
-            if found := rehearsed(job.dynamics, job.timing, members, marks, tol, _MANY):
-                return replace(plain, timing=found.timing, method=found.settled(), work=found.work)
-        return plain
+        full, members = cls(job.model, job.timing, Method(), plan), np.arange(POLICY.timed_members)
+        if job.timing.dt is not None or full.end == job.schedule.start:
+            steps = (full.end - job.schedule.start) / (job.timing.dt or 1)
+            full = replace(full, work=steps * job.dynamics.costs.explicit)
+        else:
+            marks = [t for t in full.marks(POLICY.recorded_states) if t > job.schedule.start]
+            with suppress(Exception):  # what fails is found, and told, member by member
+                if run := rehearsed(job.dynamics, job.timing, members, marks, tol, _MANY):
+                    full = replace(full, timing=run.timing, method=run.settled(), work=run.work)
+        plan = with_scales(plan, job.dynamics, full.timing, full.method, members, never)
+        return replace(full, plan=plan)
+
+    @property
+    def ensemble(self) -> Ensemble:
+        """The members for which it was tuned."""
+        return self.plan.readings.ensemble
+
+    @property
+    def end(self) -> float:
+        """The last time that an output needs."""
+        return self.timing.t_span[1] if self.plan.panels.between else float(self.plan.times[-1])
+
+    def marks(self, most: int) -> list[float]:
+        """Some of the output times, and the `end`."""
+        times = np.union1d(self.plan.times, self.end)
+        return times[:: -math.ceil(len(times) / most)][::-1].tolist()
 
     def finer(self, factor: float = FINER) -> "FullOrder":
         """With steps that err so many times less. Those of a loop have no error."""
         if self.timing.dt is not None or factor == 1:
             return self
-        patience = math.ceil(self.method.patience * factor ** (1 / 3))
-        timing = replace(self.timing, tol=max(self.timing.tol / factor, FINEST))
-        return replace(self, timing=timing, method=replace(self.method, patience=patience))
+        factor = min(factor, max(self.timing.tol / FINEST, 1))
+        method = replace(self.method, patience=math.ceil(self.method.patience * factor ** (1 / 3)))
+        timing = replace(self.timing, tol=self.timing.tol / factor)
+        return replace(self, timing=timing, method=method, plan=self.plan.finer(factor))
 
-    def tuned(self, members: list[int], tol: float) -> tuple["FullOrder", Sample]:
+    def tuned(self, members: np.ndarray, tol: float) -> tuple["FullOrder", Sample]:
         """With steps that give the outputs of these members to `tol`. Raises `TraceMismatch`."""
-        sample = self.readings.ensemble.drawn.given(np.array(members))
-        full, found, before = self, self(sample, np.array(members)), math.inf
+        given = self.ensemble.drawn.given(members)
+        full, found, before = self, self(given), math.inf
         if found.failed.all():
-            assert found.cause is not None
-            found.cause.add_note(f"All {len(found.failed)} members that were tried have failed")
-            raise found.cause
+            cause = self.cause(given, found)
+            cause.add_note(f"All {len(members)} members that were tried have failed")
+            raise cause
+        self._compare(members[~found.failed][:2])
         for left in reversed(range(_TIGHTENINGS + 1)):
-            truth = found if full.finer() is full else full.finer()(sample)
-            error = max(overall(relative_errors(found.outputs, truth.outputs)).values())
+            truth = found if full.finer() is full else full.finer()(given)
+            error = max(overall(relative_errors(self.plan, found.outputs, truth.outputs)).values())
             if error <= _ACCEPTED * tol or error > before / 2 or not left:
                 break
             full, before = full.finer(min(error / (_AIM * tol), FINER)), error
-            found = full(sample)
-        return full, Sample(sample, found, truth)
+            found = full(given)
+        return full, Sample(members, given, found, truth)
 
-    def __call__(self, given: Arrays, check: np.ndarray | None = None) -> Evaluated:
-        """If they are the members `check`, it raises `TraceMismatch` for a graph that is wrong."""
-        alone = nullcontext() if self.model.runs_in_threads else _user_code
-        with alone, np.errstate(all="ignore"):
-            return self._masked(given, check)
+    def _compare(self, members: np.ndarray) -> None:
+        recorder = self._recorder(self.plan, self.ensemble.drawn.given(members))
+        for t in self.marks(_CHECKED_TIMES):
+            self._advance(recorder, t)
+            if np.isfinite(X := recorder.levels[0]).all():
+                self.model.check(t, members, X)
 
-    def _masked(self, given: Arrays, check: np.ndarray | None) -> Evaluated:
-        count = count_of(given)
+    def _start(self, given: Arrays) -> tuple[Values, np.ndarray]:
+        with user_code, np.errstate(all="ignore"):
+            values = values_of(self.ensemble, given)
+            X = self.model.initial_states(range(count_of(given)), values)
+        return values, np.array(X, self.model.dynamics.system.state.dtype)
+
+    def _recorder(self, plan: OutputPlan, given: Arrays) -> Recorder:
+        (values, X), members = self._start(given), range(count_of(given))
+        return Recorder(plan, self.model.dynamics, self.timing, self.method, members, values, [X])
+
+    def _advance(self, recorder: Recorder, t: float) -> None:
+        dt, traced = self.timing.dt, self.model.runs_in_threads and not self.plan.readings.obstacle
+        with nullcontext() if traced else user_code, np.errstate(all="ignore"):
+            recorder.advance(0 if dt is None else round((t - self.timing.t_span[0]) / dt), t)
+
+    def _starts(self, given: Arrays, member: int) -> bool:
+        with suppress(Exception), user_code, np.errstate(all="ignore"):
+            self.ensemble.start(
+                range(1), values_of(self.ensemble, some(given, slice(member, member + 1)))
+            )
+            return True
+        return False
+
+    def __call__(self, given: Arrays) -> Evaluated:
         try:
-            return Evaluated(self._outputs(given, check), np.zeros(count, bool))
-        except (MemoryError, TraceMismatch):
-            raise
+            recorder = self._recorder(self.plan, given)
+        except Exception:
+            if (good := np.array([self._starts(given, i) for i in range(count_of(given))])).all():
+                raise
+            return self._only(given, good)
+        self._advance(recorder, self.end)
+        found = recorder.tally.taken()
+        return Evaluated(members_first(self.plan.named, found), ~np.isnan(found.failed_at))
+
+    def _only(self, given: Arrays, good: np.ndarray) -> Evaluated:
+        """The others have no initial state."""
+        plan, failed = self.plan, ~good
+        Y = np.full((len(plan.times) + 1, plan.readings.size, len(good)), np.nan, plan.wanted.dtype)
+        outputs = members_first(plan.named, Tallied(0, Y[1:], Y[0], failed))
+        if good.any():
+            found = self(some(given, good))
+            failed[good] = found.failed
+            for name, A in found.outputs.items():
+                outputs[name][good] = A
+        return Evaluated(outputs, failed)
+
+    def cause(self, given: Arrays, found: Evaluated) -> Exception:
+        """Why the first of those members failed that did."""
+        one = some(given, np.flatnonzero(found.failed)[:1])
+        try:
+            self._advance(self._recorder(replace(self.plan, masks=False), one), self.end)
+        except Collapse as collapse:
+            when = self.ensemble.clock.shown(collapse.t)
+            return BlowUpError(f"the state {collapse.cause} at t = {when}")
+        except NotFinite as failure:
+            return BlowUpError(f"the state is not finite after step {failure.step}")
         except Exception as error:
-            if count > 1:
-                halves = slice(count // 2), slice(count // 2, None)
-                checked = [None if check is None else check[own] for own in halves]
-                parts = map(self._masked, (some(given, own) for own in halves), checked)
-                return Evaluated.joined(list(parts))
-            Y = np.full((len(self.times), self.readings.size, 1), np.nan, self.readings.dtype)
-            return Evaluated(series(self.readings, Y), np.ones(1, bool), error)
-
-    def _outputs(self, given: Arrays, check: np.ndarray | None) -> Arrays:
-        model, timing, readings = self.model, self.timing, self.readings
-        members, values = range(count_of(given)), values_of(readings.ensemble, given)
-        X = np.array(model.initial_states(members, values), model.dynamics.system.state.dtype)
-        solution = started(model.dynamics, timing, self.method, members, values, [X])
-        bound, start = readings.bind(values), timing.t_span[0]
-        Y = np.empty((len(self.times), readings.size, len(members)), readings.dtype)
-        for i, t in enumerate(self.times.tolist()):
-            if t > start:
-                solution.advance(0 if timing.dt is None else round((t - start) / timing.dt), t)
-            X = solution.levels[0]
-            if check is not None and (len(Y) - 1 - i) % math.ceil(len(Y) / _CHECKED_TIMES) == 0:
-                model.check(t, check[:2], X[:, :2])
-                readings.check(t, some(values, slice(2)), X[:, :2])
-            Y[i] = bound.rows(t, X)
-        return series(readings, Y)
-
-
-def series(readings: Readings, Y: np.ndarray) -> Arrays:
-    """From rows of shape (times, rows, members) to outputs of shape (members, times, ...)."""
-    Y, found = Y.transpose(2, 0, 1), {}
-    for name, rows in readings.rows.items():
-        own = Y[..., rows] if name in readings.complex else Y[..., rows].real
-        found[name] = own.reshape(*Y.shape[:2], *readings.shapes[name])
-    return found
+            return error
+        return BlowUpError("the state stopped being finite")

@@ -40,8 +40,8 @@ class Likelihood:
     ----------
     error
         As `ALLOWED`, at the last check.
-    failed, cause
-        How many of the members that were `tried` have failed, and why one did.
+    failed
+        How many members have failed so far.
     """
 
     def __init__(
@@ -63,8 +63,7 @@ class Likelihood:
         self.readings = len(self._values)
         self.constant = -float(np.log(self._sigma * math.sqrt(2 * math.pi)).sum())
         """The logarithm of the density's factor, which calls leave out."""
-        self.error, self.tried, self.failed = math.nan, 0, 0
-        self.cause: Exception | None = None
+        self.error, self.failed = math.nan, 0
         self._fit(ensemble)
 
     def _fit(self, ensemble: Ensemble) -> None:
@@ -84,9 +83,10 @@ class Likelihood:
             with np.errstate(all="ignore"):
                 misfits = (self._entries(found.outputs) - self._values) / self._sigma
                 logs[own] = np.einsum("ij,ij->i", misfits, misfits) / -2
+            logs[own][found.failed] = -np.inf
             self.failed += int(np.count_nonzero(found.failed))
-            self.cause, slow = self.cause or found.cause, slow + int(np.count_nonzero(~suited))
-        self.tried, self._in_full = self.tried + len(logs), self._in_full + slow
+            slow += int(np.count_nonzero(~suited))
+        self._in_full += slow
         self._recent = slow / len(logs)
         return np.where(np.isnan(logs), -np.inf, logs)
 

@@ -51,13 +51,6 @@ def output_numbers(ensemble: Ensemble, outputs: Mapping[str, Output], given: Tim
             "output_times must increase, since arrays are matched to them by position; sort them, "
             "and give each once"
         )
-    if (dt := ensemble.loop_dt) is not None:
-        steps = (times - ensemble.t_span[0]) / dt
-        if len(between := times[abs(steps - steps.round()) > 1e-6]):
-            raise DorkValueError(
-                f"output_times has {ensemble.clock.shown(between[0])}, which is between two steps "
-                f"of the loop's dt={dt!r}; give times at steps"
-            )
     return times
 
 
@@ -78,11 +71,11 @@ class Surrogate:
 
     def __init__(self, evaluator: Evaluator) -> None:
         models = evaluator.models
-        ensemble = models.full.readings.ensemble
+        ensemble = models.full.ensemble
         self._evaluator, self._payload = evaluator, b""
         self.measured_error = max(models.errors.values())
         self.rank = None if models.reduced is None else models.reduced.rank
-        self.output_times = ensemble.clock.coordinate(models.full.times)
+        self.output_times = ensemble.clock.coordinate(models.full.plan.times)
         self._sample = ensemble.drawn.given(range(_FEW))
         self._grids = ensemble.drawn.grids
 
@@ -100,14 +93,14 @@ class Surrogate:
         )
 
     def __call__(self, /, **parameters: ArrayLike) -> dict[str, np.ndarray]:
-        """Each output, with the axes (member, time, ...).
+        """Each output, with the axes (member, time, ...). `Peak` and its kin have no time.
 
         Parameters broadcast along a first axis of members, and without one the outputs have none.
         A `RandomField` is given by its numbers. A member that fails gets NaN, with a warning.
         """
         given, members = self._given(parameters)
         found, _ = self._evaluator(given)
-        _tell_failures(found.failed, found)
+        self._tell_failures(given, found)
         return {name: A.reshape((*members, *A.shape[1:])) for name, A in found.outputs.items()}
 
     def jacobian(self, /, **parameters: ArrayLike) -> dict[str, dict[str, np.ndarray]]:
@@ -124,7 +117,7 @@ class Surrogate:
         if len(left):
             nudged, steps = self._nudged(some(given, left), names, _WIDER * _NUDGE)
             found = self._evaluator.in_full(nudged, _FINER)
-            _tell_failures(found.failed[::each], found)
+            self._tell_failures(some(given, left), Evaluated({}, found.failed[::each]))
             for name, A in _differences(found, steps).items():
                 slopes.setdefault(name, A)[left] = A
         ends = np.cumsum([0, *sizes])
@@ -135,6 +128,14 @@ class Surrogate:
             }
             for output, A in slopes.items()
         }
+
+    def _tell_failures(self, given: Arrays, found: Evaluated) -> None:
+        if count := np.count_nonzero(found.failed):
+            cause = self._evaluator.models.full.cause(given, found)
+            warn(
+                f"{count} of {len(found.failed)} members failed, and their outputs are NaN from "
+                f"then on. In one, {cause}"
+            )
 
     def _nudged(self, given: Arrays, names: list[str], share: float) -> tuple[Arrays, np.ndarray]:
         """Each member as it is, then with each number raised, then lowered; and by how much."""
@@ -222,14 +223,6 @@ def _differences(found: Evaluated, steps: np.ndarray) -> Arrays:
         )
         slopes[name] = np.where(np.isnan(up), down, np.where(np.isnan(down), up, (up + down) / 2))
     return slopes
-
-
-def _tell_failures(failed: np.ndarray, found: Evaluated) -> None:
-    if failed.any():
-        warn(
-            f"{np.count_nonzero(failed)} of {len(failed)} members failed, and their outputs are "
-            f"NaN. In one, {found.cause}"
-        )
 
 
 def surrogate(

@@ -97,6 +97,7 @@ def test_the_plots_show_the_samples_and_the_readings(found):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_surrogate_that_errs_beside_sigma_is_built_again():
     assert fitted_heat(2e-5).surrogate_error < 0.05
 
@@ -176,3 +177,13 @@ def test_it_warns_of_particles_that_did_not_mix(monkeypatch):
 def test_a_prior_without_a_density_is_refused(parameters, words):
     with pytest.raises(dk.DorkValueError, match=words):
         calibrate(ramp(lambda p: p["k"], 3, **parameters), FIRST, {"y": [0, 1]}, 0.1)
+
+
+def test_a_time_of_arrival_as_the_only_reading():
+    prior, grid = stats.uniform(0.5, 3), np.arange(1.0005, 3.5, 0.001)
+    arrival = {"when": dk.Crossing(lambda t, u, p: u[0] - 1)}
+    found = calibrate(ramp(lambda p: p["k"], k=prior), arrival, {"when": 0.8}, 0.1)
+    logs = prior.logpdf(grid) + stats.norm(1 / grid, 0.1).logpdf(0.8)
+    assert_quadrature(found, found.samples.k, grid, logs)
+    assert found.predicted.when.dims == ("member",) and len(found.plot_fit().axes) == 1
+    plt.close("all")

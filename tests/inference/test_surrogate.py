@@ -97,11 +97,11 @@ def test_a_copy_on_a_worker_gives_the_same(fast, three_workers):
 
 
 def test_a_random_field_with_many_times():
-    field, times = dk.RandomField(X, length=4, mean=0.4, std=0.05), np.linspace(0.1, 6, 40)
+    field, times = dk.RandomField(X, length=4, mean=0.4, std=0.05), np.linspace(0.1, 6, 400)
     ensemble, outputs = kpp(rate=field), {"u": lambda t, u, p: u[::6]}
     s = surrogate(ensemble, outputs=outputs, output_times=times)
     xi = np.random.default_rng(0).standard_normal(field.terms)
-    assert s.rank and s.jacobian(a=0.3, rate=xi)["u"]["rate"].shape == (40, 10, field.terms)
+    assert s.rank and s.jacobian(a=0.3, rate=xi)["u"]["rate"].shape == (400, 10, field.terms)
     assert_close(s(a=0.3, rate=xi), by_scipy(ensemble, outputs, times, a=0.3, rate=field(xi)))
     with pytest.raises(dk.DorkValueError, match="numbers of its terms"):
         s(a=0.3, rate=field(xi))
@@ -129,7 +129,7 @@ def test_a_loop_with_derived_parameters():
         for _ in range(100):
             u = step(0, u, {"rate": np.exp(k)})
         assert_close(s(k=k), {"u": u[None]})
-    with pytest.raises(dk.DorkValueError, match="between two steps"):
+    with pytest.raises(dk.DorkValueError, match="where a loop has no value"):
         surrogate(ensemble, outputs=OUTPUTS, output_times=[0.03])
 
 
@@ -173,3 +173,24 @@ def test_bad_parameters_are_refused(fast, given, words):
 def test_bad_arguments_are_refused(ensemble, keywords, words):
     with pytest.raises(dk.DorkError, match=words):
         surrogate(ensemble, **{"outputs": OUTPUTS} | keywords)
+
+
+@pytest.mark.parametrize("stop", [False, True])
+def test_peaks_integrals_and_crossings(stop):
+    outputs = {
+        "peak": dk.Peak(lambda t, u, p: u[8] * (0.3 - u[8])),
+        "total": dk.Integral(lambda t, u, p: u[[3, 12]]),
+        "arrival": dk.Crossing(lambda t, u, p: u[10] - 0.1, stop=stop),
+        "well": lambda t, u, p: u[3],
+    }
+    s = surrogate(kpp(), outputs=outputs, output_times=[1])
+    assert (s.rank is None) == stop
+    for rate in (0.4, 2.0):
+        times = np.linspace(0, 7, 7001)
+        u = by_scipy(kpp(), {"u": lambda t, u, p: u}, times, a=0.3, rate=rate)["u"]
+        arrival = np.interp(0.1, u[:, 10], times)
+        until = np.linspace(0, arrival if stop else 7, 7001)
+        v = np.array([np.interp(until, times, own) for own in u.T])
+        expected = {"peak": max(v[8] * (0.3 - v[8])), "total": np.trapezoid(v[[3, 12]], until)}
+        expected |= {"arrival": arrival, "well": np.interp([1], until, v[3])}
+        assert_close(s(a=0.3, rate=rate), expected)
