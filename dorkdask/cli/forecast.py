@@ -23,7 +23,7 @@ import dorkdask as dk
 from ..algebra import EVERY
 from ..analysis.matrices.outputs import output_names
 from ..integrators import Schedule
-from ..outputs import OutputPlan
+from ..outputs.plan import OutputPlan, check_names
 from ..run.plan.forcings import surveyed
 from ..run.plan.job import DEFAULT_TOL, LEAST_STEPS
 from ..run.plan.loops import step_of_loop
@@ -118,7 +118,7 @@ def _check_whole_span(plan: Plan, schedule: Schedule) -> None:
     if (outputs := plan.how.get("outputs")) and isinstance(plan.problem, dk.Ensemble):
         times = np.zeros(0) if plan.output_times is None else plan.output_times
         dt = None if schedule.automatic else schedule.dt
-        OutputPlan.of(plan.problem, outputs, times, dt, DEFAULT_TOL)
+        check_names(OutputPlan.of(plan.problem, outputs, times, dt, DEFAULT_TOL).readings)
 
 
 def _shortened(plan: Plan, schedule: Schedule, members: int, end: float) -> Plan:
