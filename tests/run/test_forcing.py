@@ -78,6 +78,7 @@ def test_a_problem():
     assert error(dk.solve(problem, rank=4)) < 3e-4
 
 
+@pytest.mark.slow
 def test_workers_read_the_file(on_disk, three_workers):
     assert error(dk.solve(basin(on_disk), pilots=8, client=three_workers)) < 3e-4
     assert error(dk.solve(basin(on_disk), pilots=8, split="points", client=three_workers)) < 3e-4

@@ -43,7 +43,7 @@ ROUTES = {
 }
 
 
-@pytest.mark.parametrize("dt", [None, 0.005])
+@pytest.mark.parametrize("dt", [None, pytest.param(0.005, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_store_is_extended_with_further_times(route, dt, tmp_path):
     def run(end, save_at):
