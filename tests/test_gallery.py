@@ -55,7 +55,12 @@ def by_scipy(model, member):
 
 
 def test_every_script_is_tested():
-    assert {script.stem for script in GALLERY.glob("*.py")} == {*GRIDS, "landau", "tracer"}
+    assert {script.stem for script in GALLERY.glob("*.py")} == {
+        *GRIDS,
+        "battery",
+        "landau",
+        "tracer",
+    }
 
 
 @pytest.mark.parametrize("name", GRIDS)
@@ -94,6 +99,32 @@ def test_a_forecast_that_is_extended_agrees_with_one_run_of_scipy(tmp_path):
     truth = by_scipy(model, member)
     assert ds.sizes["time"] == 17
     assert np.linalg.norm(flat(member.dork.field()) - truth) < 3e-4 * np.linalg.norm(truth)
+    assert example["draw"](ds).axes
+
+
+def test_a_batterys_life_agrees_with_an_event_of_scipy(monkeypatch):
+    solve, calls = dk.solve, []
+    monkeypatch.setattr(dk, "solve", lambda *a, **how: calls.append((*a, how)) or solve(*a, **how))
+    example = runpy.run_path(str(GALLERY / "battery.py"))
+    ds, (model, how) = example["run"](members=300, shells=8), calls[0]
+    for j in range(4):
+        p = {name: float(ds[name][j]) for name in model.parameters}
+
+        def low(t, c, p):
+            with np.errstate(invalid="ignore"):
+                return np.nan_to_num(how["outputs"]["life"].f(t, c, p), nan=-1)
+
+        run = solve_ivp(
+            model.rhs,
+            (0, 1.2),
+            model.initial(p),
+            "LSODA",
+            args=(p,),
+            events=low,
+            rtol=1e-9,
+            atol=1e-12,
+        )
+        assert ds.life[j] == pytest.approx(run.t_events[0][0], rel=1e-4)
     assert example["draw"](ds).axes
 
 

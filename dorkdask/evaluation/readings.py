@@ -78,7 +78,7 @@ class Readings:
     def _unpacked(self, u: Operand) -> Operand:
         """A model that is written for all members has flat states."""
         ensemble = self.ensemble
-        return ensemble.layout.unpacked(u) if isinstance(ensemble.form, OneMember) else u
+        return ensemble.form.unpacked(u) if isinstance(ensemble.form, OneMember) else u
 
     def _value(self, name: str, t: float, u: np.ndarray, p: Given) -> np.ndarray:
         fresh = Given(p, **{key: v.copy() for key, v in p.items() if np.ndim(v)})

@@ -37,6 +37,8 @@ class OutputPlan:
         Of the series.
     masks
         Whether a member that fails is left out.
+    amplification
+        How many times an output can magnify an error that is spread evenly over the state.
     """
 
     readings: Readings
@@ -45,6 +47,7 @@ class OutputPlan:
     masks: bool
     wanted: Wanted
     panels: Panels
+    amplification: float = 1.0
 
     @classmethod
     def of(
@@ -160,10 +163,16 @@ class Names:
     def split(self, found: Tallied) -> dict[str, np.ndarray]:
         """Each variable of the result, with its axes as there."""
         arrays = {"failed_at": found.failed_at} if self.masks else {}
-        for name, (is_series, rows, shape, is_complex) in self.outputs.items():
-            A = (found.series if is_series else found.totals)[..., rows, :].swapaxes(-1, -2)
-            arrays[name] = (A if is_complex else A.real).reshape(*A.shape[:-1], *shape)
+        for name, (is_series, rows, *_) in self.outputs.items():
+            arrays[name] = self.shaped(
+                name, (found.series if is_series else found.totals)[..., rows, :]
+            )
         return arrays
+
+    def shaped(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """One variable, from its own rows."""
+        (*_, shape, is_complex), A = self.outputs[name], rows.swapaxes(-1, -2)
+        return (A if is_complex else A.real).reshape(*A.shape[:-1], *shape)
 
 
 def root_mean_square(A: np.ndarray) -> float:

@@ -46,11 +46,18 @@ def error(Y: np.ndarray) -> np.ndarray:
     """An estimate for each entry. The highest difference alone may vanish by chance."""
     if len(Y) < 5:
         return np.zeros(Y.shape[1:])
-    low = np.diff(Y, len(Y) - 3, axis=0)
-    high = np.diff(low, axis=0)
-    before, last = abs(low).max(axis=0), abs(high).max(axis=0)
-    expected = last * np.minimum(last / np.where(before > 0, before, np.inf), 1)
-    return _OF_DIFFERENCE * np.maximum(abs(high[1] - high[0]), expected)
+    D = _times(_differences(len(Y)), Y)
+    highest, *others = np.abs(D)
+    last, before = np.maximum(*others[:2]), np.maximum(*others[2:])
+    expected = last * (last / np.maximum(np.maximum(before, last, out=before), 1e-300))
+    return np.maximum(highest, expected, out=highest)
+
+
+@cache
+def _differences(count: int) -> np.ndarray:
+    """The highest, and the first and last of the two orders below it."""
+    D = [np.diff(np.eye(count), count - k, axis=0) for k in (1, 2, 3)]
+    return _OF_DIFFERENCE * np.vstack([D[0], D[1], D[2][::2]])
 
 
 def bulge(Y: np.ndarray) -> np.ndarray:

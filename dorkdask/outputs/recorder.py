@@ -60,7 +60,8 @@ class Recorder:
         own = {name: np.array(A) for name, A in pacing.items() if name.startswith("steps:")}
         states = States([np.array(X) for X in levels], {n[6:]: A for n, A in own.items()})
         self.tally = Tally(plan.wanted, len(members), pacing)
-        self._begun, first = "panels" in pacing, (plan.panels.start, FIRST_WIDTH * plan.wanted.span)
+        self._begun = "tally:first" in pacing and "panels" in pacing
+        first = plan.panels.start, FIRST_WIDTH * plan.wanted.span
         self._place, self._width = map(float, pacing.get("panels", first))
         self._states = self._passer.taken_up(states, self._place)
         self._earlier = 0.0

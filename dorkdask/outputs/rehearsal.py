@@ -13,7 +13,7 @@ from .plan import OutputPlan, root_mean_square
 from .recorder import FIRST_WIDTH, WIDEST, Recorder, next_width
 from .tally import Tally
 
-_LOOKS = 8
+_LOOKS = 4
 """At so many times the graph is compared with the functions, and their rounding is found."""
 
 _ROUNDING = 1e-11
@@ -41,7 +41,10 @@ def with_scales(
     """With the usual size of each output. Members that fail say what they can."""
     readings, wanted, (start, end) = plan.readings, plan.wanted, plan.panels.span
     values, dt = readings.ensemble.drawn.values(members), plan.panels.dt
-    recorder, seen = Recorder(replace(plan, masks=True), dynamics, timing, method, members), []
+    # Sizes need only a digit, so the panels are as wide as the looks are apart.
+    wide = {"panels": np.array([plan.panels.start, np.inf])}
+    recorder = Recorder(replace(plan, masks=True), dynamics, timing, method, members, pacing=wide)
+    seen = []
     bound = readings.bind(values)
     for t in np.linspace(start, end, _LOOKS + 1)[1:].tolist():
         step = 0 if dt is None else round((t - start) / dt)
@@ -50,20 +53,25 @@ def with_scales(
             pass
         X = recorder.levels[0]
         readings.check(t, values, X)
-        rough = np.cos(np.arange(len(X)) ** 2.0)[:, None] * dynamics.meter.typical(np.nan_to_num(X))
+        rough = np.cos(np.arange(X.size) ** 2.0).reshape(X.shape) * dynamics.meter.typical(
+            np.nan_to_num(X)
+        )
         Y = bound.rows(t, X)
         seen.append([Y, 1e7 * (bound.rows(t, X + 1e-7 * rough) - Y)])
     found, scales = plan.named.split(recorder.tally.taken()), np.zeros(readings.size)
+    amplification = 1.0
     for name, rows in readings.rows.items():
         usual, response = (root_mean_square(A) for A in np.array(seen)[:, :, rows].swapaxes(0, 1))
-        least = _ROUNDING * min(response, 1e3 * _median(np.array(seen)[:, 1, rows])) / wanted.tol
+        response = min(response, 1e3 * _median(np.array(seen)[:, 1, rows]))
+        least = _ROUNDING * response / wanted.tol
         if (kind := plan.kinds[name]) == Crossing.kind:
-            scales[rows] = root_mean_square(found[name] - start) or wanted.span / _LOOKS
+            scales[rows] = root_mean_square(found[name] - start) or wanted.span / 10
             continue
         least = least if kind == SERIES else max(least, _CANCELLED * usual)
-        least *= wanted.span if rows.start in wanted.integrals else 1
-        scales[rows] = max(root_mean_square(found[name]), least)
-    return replace(plan, wanted=replace(wanted, scales=scales))
+        length = wanted.span if rows.start in wanted.integrals else 1
+        scales[rows] = scale = max(root_mean_square(found[name]), length * least)
+        amplification = max(amplification, length * response / (scale or np.inf))
+    return replace(plan, wanted=replace(wanted, scales=scales), amplification=amplification)
 
 
 def _median(A: np.ndarray) -> float:

@@ -50,6 +50,13 @@ class Wanted:
     tol: float
     scales: np.ndarray
 
+    def series_of(self, panel: Panel, Y: np.ndarray) -> np.ndarray:
+        """From some readings at a panel's nodes to its output times, along the first axis."""
+        if panel.exact:
+            return Y[: len(panel.served)]
+        a, b = panel.places[0], panel.places[-1]
+        return polynomials.at(Y, 2 * (self.served[panel.served] - a) / (b - a) - 1)
+
 
 @dataclass(frozen=True)
 class Tallied:
@@ -162,13 +169,17 @@ class Tally:
 
     def add_whole(self, panel: Panel, Y: np.ndarray) -> np.ndarray:
         """A panel of all members, none of whom ends. Gives their `ratios`."""
+        self._parts.append(self.wanted.series_of(panel, Y[:, self.wanted.series]))
+        return self.add_totals(panel, Y)
+
+    def add_totals(self, panel: Panel, Y: np.ndarray) -> np.ndarray:
+        """The same without its series."""
         if panel.exact:
-            self._parts.append(Y[: len(panel.served), self.wanted.series])
             return np.zeros(Y.shape[-1])
-        a, b, self._served = panel.places[0], panel.places[-1], panel.served
+        a, b = panel.places[0], panel.places[-1]
         ratios = self.ratios(a, b, Y, slice(None))[0]
-        self._parts.append(polynomials.at(Y[:, self.wanted.series], self._local(a, b)))
-        self._add_totals(a, b, Y, slice(None))
+        if len(self.wanted.series) < Y.shape[1]:
+            self._add_totals(a, b, Y, slice(None))
         return ratios
 
     def open(self, panel: Panel) -> None:
@@ -180,9 +191,6 @@ class Tally:
         """Readings at the output times of the open panel."""
         self._parts[-1][..., some] = Y[: len(self._served), self.wanted.series]
 
-    def _local(self, a: float, b: float) -> np.ndarray:
-        return 2 * (self.wanted.served[self._served] - a) / (b - a) - 1
-
     def add(self, a: np.ndarray, b: np.ndarray, Y: np.ndarray, some: np.ndarray) -> np.ndarray:
         """A piece of the open panel. Gives the place in [-1, 1] where each member stops, or NaN."""
         wanted, series = self.wanted, self._parts[-1]
@@ -191,7 +199,9 @@ class Tally:
         if (a == a[0]).all() and (b == b[0]).all():
             inside = slice(*np.searchsorted(places, [a[0], b[0]], "right"))
             own = slice(None) if len(some) == len(self.failed_at) else some
-            series[inside][..., own] = polynomials.at(Y, self._local(a[0], b[0])[inside])
+            series[inside][..., own] = polynomials.at(
+                Y, 2 * (places[inside] - a[0]) / (b[0] - a[0]) - 1
+            )
         else:
             when, who = np.nonzero((a < places[:, None]) & (places[:, None] <= b))
             local = 2 * (places[when] - a[who]) / (b - a)[who] - 1
@@ -255,9 +265,9 @@ class Tally:
         self, a: np.ndarray | float, b: np.ndarray | float, Y: np.ndarray, some: Some
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each member the error of a piece over its allowance, and if it may stop there."""
-        wanted, width, finite = self.wanted, b - a, np.isfinite(Y)
+        wanted, width = self.wanted, b - a
         error, scales = polynomials.error(Y), wanted.scales[:, None]
-        own, share = abs(Y).max(axis=0), np.zeros(Y.shape[1:])
+        own, share = abs(Y[:: len(Y) // 2]).max(axis=0), np.zeros(Y.shape[1:])
         allowed = wanted.tol * np.maximum(scales, own)
 
         G, wrong = Y[:, wanted.crossings].real, error[wanted.crossings]
@@ -276,11 +286,12 @@ class Tally:
         typical = np.maximum(scales[wanted.integrals] / wanted.span, own[wanted.integrals] / 10)
         allowed[wanted.integrals] = wanted.tol * typical
 
-        ratios = np.where((share > 0) & (error != 0), share * error / allowed, 0)
-        # What has no value anywhere is NaN. Where it gets one, or loses it, must be found.
-        ratios[~finite.all(axis=0)] = 0
-        ratios[~finite.all(axis=0) & finite.any(axis=0) & (share > 0)] = np.inf
-        return np.nan_to_num(ratios, nan=0, posinf=np.inf).max(axis=0, initial=0), may_stop
+        ratios = share * error / allowed
+        if (gaps := ~np.isfinite(error)).any():
+            # What has no value anywhere is NaN. Where it gets one, or loses it, must be found.
+            partly = np.isfinite(Y[:, gaps]).any(axis=0) & (share[gaps] > 0)
+            ratios[gaps] = np.where(partly, np.inf, 0)
+        return np.fmax.reduce(ratios, axis=0, initial=0), may_stop
 
 
 def _may_peak(P: np.ndarray, peaks: np.ndarray, error: np.ndarray | float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Where in the pilots' windows the followers are read, for their outputs."""
 
+import math
 from bisect import bisect_left
 from dataclasses import replace
 from functools import lru_cache
@@ -18,12 +19,15 @@ class WindowReader:
         self._plan, self._schedule = plan, schedule
         self._snapshots = [0, *schedule.snapshots_from(0)]
         self._panels = lru_cache(2)(self._panels_before)
+        self.resumed_at = -math.inf
+        """A place at which a panel must begin, since a store's run has ended one there."""
 
     def _panels_before(self, due: int) -> list[tuple[float, Panel]]:
         """Those since the snapshot before this one, each with the edge at which it begins."""
         panels, before = self._plan.panels, self._snapshots[bisect_left(self._snapshots, due) - 1]
         a, b = (panels.place(step, self._schedule.label(step)) for step in (before, due))
-        found = ([] if before else panels.first()) + panels.all_between(a, b)
+        a = max(a, self.resumed_at)
+        found = (panels.first() if a == panels.start else []) + panels.all_between(a, b)
         return list(zip([a, *(one.places[-1] for one in found)], found, strict=False))
 
     def nodes(self, due: int) -> list[float]:

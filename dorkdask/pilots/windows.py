@@ -134,6 +134,11 @@ class Pilots:
         march = self._dynamics.march(np.array([*chosen, *self.validation]), self._timing, True)
         return PilotState(chosen, march.levels, march.pace)
 
+    def resume_at(self, pace: Pace) -> None:
+        """Before any window, if the first does not begin at the start."""
+        if self._reader is not None:
+            self._reader.resumed_at = pace.t if self._timing.dt is None else pace.steps
+
     def step(self, position: PilotState) -> int:
         """Its place in the schedule."""
         pace = position.pace

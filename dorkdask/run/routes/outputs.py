@@ -16,9 +16,13 @@ from ..plan.job import Job
 from ..process import tuned
 from .progress import Checkpoint
 
-_REHEARSING = 8
+_REHEARSING, _REHEARSED_ENTRIES = 8, 2**15
+"""So many members rehearse, or half as many if they would have more entries."""
 
-_MARGIN = 4
+_AMPLIFIED, _MOST_AMPLIFIED = 2.0, 100.0
+"""Modes are stricter from the start for an output that magnifies errors more than the first."""
+
+_MARGIN = 1.5
 """Shared panels err so many times less than they may on those few, for the sake of the others."""
 
 _NARROWER = 64
@@ -46,7 +50,10 @@ def rehearsed_outputs(job: Job, shares_panels: bool, can_leave: bool, look: Paus
     if plan is None or not plan.readings.size or not (schedule.automatic or strategy.witnesses):
         return job
     assert isinstance(ensemble, Ensemble)
-    members, plan = at_random(ensemble, _REHEARSING, 4), replace(plan, panels=plan.panels.unshared)
+    if shares_panels and plan.panels.edges and not strategy.narrowed:
+        return job
+    count = _REHEARSING // (1 + (_REHEARSING * ensemble.shape[0] > _REHEARSED_ENTRIES))
+    members, plan = at_random(ensemble, count, 4), replace(plan, panels=plan.panels.unshared)
     timing = job.timing_of(job.methods.on_blocks, ensemble.t_span)
     with tuned(), np.errstate(all="ignore"):
         if not np.isfinite(plan.wanted.scales).all():
@@ -62,7 +69,10 @@ def rehearsed_outputs(job: Job, shares_panels: bool, can_leave: bool, look: Paus
                 raise Unfit("panels", schedule.start, math.inf) from None
             edges = np.linspace(*ensemble.t_span, _EVEN_PANELS + 1)[1:-1].tolist()
             panels = replace(plan.panels, edges=edges)
-    return replace(job, outputs=replace(plan, panels=panels))
+    if job.tol and strategy.strictness == 1 and plan.amplification > _AMPLIFIED:
+        strictness = 2.0 ** round(math.log2(min(plan.amplification, _MOST_AMPLIFIED)))
+        strategy = replace(strategy, strictness=strictness)
+    return replace(job, outputs=replace(plan, panels=panels), strategy=strategy)
 
 
 def signature(plan: OutputPlan | None) -> str:

@@ -61,6 +61,7 @@ class JobPilots(Pilots):
     def restored(self, writer: Writer, state: dict[str, Any]) -> PilotState:
         """The reverse, however the rows were shared when it was kept."""
         arrays = _arrays(writer, state["name"], "pieces" in state, self.rows)
+        self.resume_at(Pace(**state["pace"]))
         return PilotState(
             state["pilots"],
             list(arrays.pop("levels")),

@@ -1,11 +1,12 @@
 """The outputs of one block of followers in one stretch."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import numpy as np
 
+from ....caching import cached_property
 from ....outputs import Names, Panel, Tallied, Tally, Wanted
 from ....store import Sink
 
@@ -23,6 +24,8 @@ class Tallying:
 class BlockTally:
     """It is the `Reader` of a block, which goes on from what an earlier one has `kept`.
 
+    Series stay at the panels' few nodes until they are written.
+
     Attributes
     ----------
     ratios
@@ -31,32 +34,44 @@ class BlockTally:
 
     def __init__(self, told: Tallying, block: range, kept: Mapping[str, np.ndarray]) -> None:
         self._told, self._block, self._before = told, block, kept
-        self._found, self._kept = list[Tallied](), list[dict[str, np.ndarray]]()
-        times, rows = sum(len(panel.served) for panel in told.panels), len(told.wanted.series)
-        self._series = np.empty((times, rows, len(block)), told.wanted.dtype)
+        self._kept, rows = list[dict[str, np.ndarray]](), len(told.wanted.series)
+        shapes = ((len(one.places) * bool(one.served), rows, len(block)) for one in told.panels)
+        self._nodes = [np.empty(shape, told.wanted.dtype) for shape in shapes]
         self.ratios = np.zeros(len(block))
 
     def __call__(self, own: slice, readings: list[np.ndarray]) -> None:
-        tally = Tally(self._told.wanted, len(self._block[own]), Tally.part_of(self._before, own))
-        rest, first, times = iter(readings), tally.taken().first, 0
-        for panel in self._told.panels:
-            ratios = tally.add_whole(panel, np.stack(list(islice(rest, len(panel.places)))))
-            self.ratios[own] = np.fmax(self.ratios[own], ratios)
-            self._series[times : (times := times + len(panel.served)), :, own] = (
-                tally.taken().series
-            )
-        self._found.append(tally.taken())
+        wanted, rest = self._told.wanted, iter(readings)
+        tally = Tally(wanted, len(self._block[own]), Tally.part_of(self._before, own))
+        for panel, nodes in zip(self._told.panels, self._nodes, strict=True):
+            Y = np.stack(list(islice(rest, len(panel.places))))
+            self.ratios[own] = np.fmax(self.ratios[own], tally.add_totals(panel, Y))
+            nodes[..., own] = Y[
+                : len(nodes), slice(None) if nodes.shape[1] == Y.shape[1] else wanted.series
+            ]
         self._kept.append(tally.kept())
-        self._first = first
 
-    @property
+    @cached_property
     def kept(self) -> dict[str, np.ndarray]:
         """For the next stretch."""
         return Tally.joined(self._kept)
 
+    def _series(self, rows: slice, members: np.ndarray | slice) -> np.ndarray:
+        told, count = self._told, len(np.arange(len(self._block))[members])
+        none = np.zeros((0, len(told.wanted.series[rows]), count), told.wanted.dtype)
+        pairs = (pair for pair in zip(told.panels, self._nodes, strict=True) if pair[0].served)
+        parts = [told.wanted.series_of(panel, Y[:, rows][..., members]) for panel, Y in pairs]
+        return np.concatenate([none, *parts])
+
     def write(self, sink: Sink) -> Tallied:
-        """Those of the whole block. Gives those of its watched members."""
-        totals, block, watched = Tallied.joined(self._found), self._block, self._told.watched
-        found = Tallied(self._first, self._series, totals.totals, totals.failed_at)
-        sink.write_outputs(self._told.names.split(found), block.start, found.first)
-        return found.of(watched[(block.start <= watched) & (watched < block.stop)] - block.start)
+        """Those of the whole block, one after another. Gives those of its watched members."""
+        told, block = self._told, self._block
+        found = Tally(told.wanted, len(block), self.kept).taken()
+        first = told.panels[0].served.start if told.panels else 0
+        for name, values in told.names.split(found).items():
+            if name in told.names.outputs and (own := told.names.outputs[name])[0]:
+                values = told.names.shaped(name, self._series(own[1], slice(None)))
+            sink.write_outputs({name: values}, block.start, first)
+        watched = (
+            told.watched[(block.start <= told.watched) & (told.watched < block.stop)] - block.start
+        )
+        return replace(found.of(watched), first=first, series=self._series(slice(None), watched))
