@@ -101,13 +101,14 @@ def main():
     parser.add_argument("cases", nargs="*", default=["kalman", "lorenz", "large"])
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    for case in (kalman, lorenz):
-        for seed in range(arguments.seeds * (case.__name__ in arguments.cases)):
-            case(seed)
     kinds = {"end": "Free run", "snapshots": "Free run with 20 snapshots", "filter": "Filter"}
+    # These come first, because a new process inherits the peak memory of this one.
     for kind in kinds if "large" in arguments.cases else ():
         seconds, memory, found = in_new_process(large, kind)
         print(f"{kinds[kind]}: {seconds:.1f} s, {memory:.0f} MB{found}")
+    for case in (kalman, lorenz):
+        for seed in range(arguments.seeds * (case.__name__ in arguments.cases)):
+            case(seed)
 
 
 if __name__ == "__main__":

@@ -93,9 +93,11 @@ class Model:
 
     def values(self, members: Members) -> Values:
         """The inputs of the graphs."""
-        if self.estimates.size and len(members.z):
+        if not len(members.z):
+            return self.ensemble.drawn.values(members.indices)
+        if self.estimates.size and self._drawn.derives:
             return self.parameters(members, {}).values(range(len(members.indices)))
-        return (self._drawn if len(members.z) else self.ensemble.drawn).values(members.indices)
+        return self._drawn.values(members.indices, self.estimates.values(members.latent))
 
     def states(self, members: Members, modes: np.ndarray | None, values: Values) -> np.ndarray:
         """At full order. Without `modes` they are at the start."""
@@ -143,6 +145,16 @@ class Interval:
                 own = {name: v[half] for name, v in values.items()}
                 Y[:, half] = self.reached(job, indices[half], own, X[:, half], causes)
         return Y
+
+
+def _places(wanted: np.ndarray, block: Members) -> np.ndarray:
+    first, last = block.indices[[0, -1]]
+    return wanted[(first <= wanted) & (wanted <= last)] - first
+
+
+def _finite(A: np.ndarray) -> np.ndarray:
+    """For each column, whether all of it is."""
+    return np.isfinite(A.sum(axis=0))
 
 
 def file_of(kind: str, block: range) -> str:
@@ -220,7 +232,7 @@ class Stepping(Stage):
         merger, parts, floors = Merger(job), [], np.zeros(len(job.problem.layout.fields))
         for places in cut(range(count), block_width(job)):
             X = self._reached(model, members.at(np.array(places)), causes)
-            good = np.isfinite(X).all(axis=0)
+            good = _finite(X)
             told, own = local_factors(job, np.where(good, X, 0), floors)
             merger.add(told)
             parts.append((own["U"], np.where(good, own["C"], np.nan), told["norms"]))
@@ -259,7 +271,7 @@ class Turning(Stage):
     ) -> tuple[Arrays, object]:
         if self.projector is not None:
             members = replace(members, z=(self.projector @ kept["modes"]) @ members.z)
-        return {"z": members.z}, members.at(np.flatnonzero(np.isin(members.indices, self.wanted)))
+        return {"z": members.z}, members.at(_places(self.wanted, members))
 
 
 @dataclass(frozen=True)
@@ -297,18 +309,18 @@ class Reading(Stage):
     def work(
         self, model: Model, members: Members, kept: Arrays, sink: Sink
     ) -> tuple[Arrays, object]:
-        values, z, read = model.values(members), members.z, self.observation.read
+        values, z = model.values(members), members.z
         outputs, misfits, width = [], [], max(_READ_AT_ONCE // model.readings.size, 1)
         for first in range(0, z.shape[1], width):
             own = slice(first, first + width)
             Y = self.probe.rows({name: v[own] for name, v in values.items()}, z[:, own])
-            good = np.isfinite(Y[read]).all(axis=0) & np.isfinite(z[:, own]).all(axis=0)
-            outputs.append(Moments.of(Y[:, good], diagonal=True))
-            Y = np.where(good, self.observation.misfits(Y), np.nan)
+            Y, whole = self.observation.misfits(Y), Y
+            good = _finite(Y) & _finite(z[:, own])
+            outputs.append(Moments.of(whole if good.all() else whole[:, good], diagonal=True))
             misfits.append(Y if self.basis is None else self.basis.T @ Y)
         Y, random = np.hstack(misfits), np.random.default_rng([*self.seed, members.indices[0]])
         columns = np.vstack([Y, z, members.latent, random.standard_normal(Y.shape)])
-        good = np.isfinite(columns).all(axis=0)
+        good = _finite(columns)
         told = Moments.merged(outputs), Moments.of(columns if good.all() else columns[:, good])
         return {"z": z[:0], "columns": columns}, told
 
@@ -328,7 +340,7 @@ class Updating(Stage):
         self, model: Model, members: Members, kept: Arrays, sink: Sink
     ) -> tuple[Arrays, object]:
         update, indices = self.update, members.indices
-        new, good = update(kept["columns"]), np.isfinite(kept["columns"]).all(axis=0)
+        new, good = update(kept["columns"]), _finite(kept["columns"])
         if not good.all():
             donors = new[:, good] if good.any() else update.after[:, None]
             places = np.random.default_rng(indices[0]).permutation(donors.shape[1])
@@ -338,10 +350,10 @@ class Updating(Stage):
             Z = members.z.T.astype(model.job.dtype, copy=False)
             batch.write_at("coefficients", Z, int(indices[0]), sink.count)
             write_estimates(batch, model.estimates.values(members.latent), int(indices[0]))
-        offered = np.isin(indices, self.wanted)
-        if not offered.all():
+        if len(offered := _places(self.wanted, members)) < len(indices) > _OUTERMOST:
             own = Moments.of(new)
             white = whitening(own.products) @ (new - own.mean[:, None])
-            offered[np.argsort(-np.einsum("ij,ij->j", white, white))[:_OUTERMOST]] = True
-        told = Moments.of(members.z), members.at(np.flatnonzero(offered))
+            inwards = np.argpartition(-np.einsum("ij,ij->j", white, white), _OUTERMOST)
+            offered = np.union1d(offered, inwards[:_OUTERMOST])
+        told = Moments.of(members.z), members.at(offered)
         return {"z": members.z, "latent": members.latent}, told

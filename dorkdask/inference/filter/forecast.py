@@ -195,7 +195,7 @@ class Forecaster:
         pilots = Pilots(self._restarted, timing, job.schedule, target, validation, None)
         chosen = np.flatnonzero(np.isin(known.indices, promoted)).tolist()
         chosen += more_pilots(ensemble, before.get("count", job.pilots), [*validation, *chosen])
-        scouts = more_pilots(ensemble, POLICY.scouts, validation.tolist())
+        scouts = vars(pilots)["_scouts"][0]
         carried = np.vstack([known.z, np.zeros(len(known.indices))])
         return pilots, PilotState(
             chosen,
