@@ -94,7 +94,7 @@ def outcomes(ds: xr.Dataset) -> Lines:
         shape = [str(n) for dim, n in one.sizes.items() if dim not in ("member", OUTPUT_TIME)]
         text = f"{name}[{', '.join(shape)}]: {kind}" if shape else f"{name}: {kind}"
         if OUTPUT_TIME in one.dims:
-            text += f" at {one.sizes[OUTPUT_TIME]:,} times"
+            text += f" at {one.sizes[OUTPUT_TIME]:,} time" + "s" * (one.sizes[OUTPUT_TIME] != 1)
         if kind == "crossing" and "member" in one.dims:
             first = np.fmin.reduce(_small(one.transpose("member", ...)).reshape(size, -1), axis=1)
             text += f", {'somewhere ' * bool(shape)}reached by {some(first)}"

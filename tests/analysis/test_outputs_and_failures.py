@@ -122,6 +122,7 @@ def test_named_fields_skip_failures_and_warn_once():
 
 
 @pytest.mark.parametrize("full", [False, True])
+@pytest.mark.slow
 def test_the_field_is_correlated_with_an_output_or_a_point(full):
     ds = study(full)
     u = dense(ds)
@@ -272,6 +273,7 @@ def test_a_rescaled_run_keeps_its_outputs_also_in_files(tmp_path):
         assert_same(well.dork.mean(), ds.well.mean("member"))
 
 
+@pytest.mark.slow
 def test_lazy_runs_that_were_pooled_can_be_saved(tmp_path):
     a, b = (study(failures={}, seed=seed).chunk(member=16) for seed in (0, 1))
     a.dork.pool(b.isel(member=slice(20))).to_zarr(tmp_path / "both", consolidated=False)

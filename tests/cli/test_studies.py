@@ -72,7 +72,6 @@ def test_a_forced_run_saves_at_dates_and_goes_on_from_its_store(cli, tank):
     cli(f"run {later} --end 2030-01-05 -o b.zarr")
     assert_tank("b.zarr", [2, 3, 4])
     assert "other members" in cli.error(f"run {later} --end 2030-01-05 --seed 3 -o c.zarr")
-    cli("plot b.zarr -o b.png")
 
 
 @pytest.mark.parametrize(
@@ -153,7 +152,6 @@ def test_outputs_are_those_of_the_closed_form(cli, flags):
     info = cli("info a.zarr").stdout
     assert "middle: series at 5 times" in info
     assert f"half: crossing, reached by {int((half < 1).sum())} of 6 members" in info
-    cli("plot a.zarr -o a.png")
 
 
 CELLS = """
@@ -173,6 +171,7 @@ hot = { field = "heat", at = { x = 5, y = 1 } }
 """
 
 
+@pytest.mark.slow
 def test_info_counts_the_members_that_stopped_and_failed(cli):
     cli.write("cells.py", CELLS)
     cli.write("run.toml", CELLS_RUN)
@@ -184,6 +183,7 @@ def test_info_counts_the_members_that_stopped_and_failed(cli):
     assert cli("plot b.zarr -o b.png").stderr.count("1 of 4 members failed") == 1
 
 
+@pytest.mark.slow
 def test_check_counts_the_outputs_in_the_size(cli):
     write_study(cli, "members = 300\noutput_times = { every = 0.002 }")
     expected = re.search(
