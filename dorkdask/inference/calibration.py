@@ -247,5 +247,5 @@ def _tell_doubts(likelihood: Likelihood, particles: Particles, effective: float,
     if likelihood.error > ALLOWED:
         warn(
             f"the model's numerical error is {likelihood.error:.2g} times sigma even with the "
-            "finest steps, which may shift the posterior; the model may be chaotic, or jump"
+            "finest steps, which may shift the posterior; it may be chaotic, jump, or be in float32"
         )

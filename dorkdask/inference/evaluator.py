@@ -22,8 +22,11 @@ from .full_order import Arrays, Evaluated, FullOrder, count_of, overall, relativ
 from .reduction import Reduced, is_reducible, reduced
 from .sharing import Sharing
 
-_USES, _MOST_NUMBERS = 2**16, 2**22
-"""A reduced model is built as for so many members, unless they have more numbers than this."""
+_USES, _FEWEST_USES = 2**16, 2**10
+"""A reduced model is built as for so many members, since it is kept."""
+
+_MOST_DRAWN, _MOST_TABULATED = 2**22, 2**19
+"""Or for fewer, if they have more numbers than this. Tables travel with each pickled copy."""
 
 _RANDOM, _EXTREME = 32, 8
 """The members on which the error is measured."""
@@ -36,6 +39,9 @@ _MOST_SNAPSHOTS = 16
 
 _NARROWEST = 16
 """The members of a block, which fill one tile."""
+
+_IN_CACHE = 1000
+"""Those of a block of the reduced model. With more, its error estimates leave the cache."""
 
 _BLOCK_WORK, _WIDEST, _MOST_ENTRIES = 5e7, 2048, 2**21
 """A block takes about 50 ms, unless it has so many members, or entries in states or readings."""
@@ -90,10 +96,12 @@ def startable(ensemble: Ensemble) -> Ensemble:
 def _enlarged(ensemble: Ensemble) -> Ensemble:
     """With as many members as a surrogate may be asked for. Tables are repeated."""
     drawn = ensemble.drawn
-    size = min(_USES, max(_MOST_NUMBERS // sum(map(math.prod, drawn.shapes.values())), 1024))
-    order = np.resize(random_members(ensemble, size), size)
     sources = {name: drawn.source(name) for name in drawn.shapes}
-    tables = {name: one(order) for name, one in sources.items() if isinstance(one, Table)}
+    sources = {name: one for name, one in sources.items() if isinstance(one, Table)}
+    most = _MOST_TABULATED if sources else _MOST_DRAWN
+    size = min(_USES, max(most // sum(map(math.prod, drawn.shapes.values())), _FEWEST_USES))
+    order = np.resize(random_members(ensemble, size), size)
+    tables = {name: one(order) for name, one in sources.items()}
     return with_values(ensemble, tables) if tables else replace(ensemble, size=size)
 
 
@@ -163,28 +171,30 @@ class Evaluator:
         """The outputs, and which members got them from the reduced model."""
         count, model = count_of(given), self.models.reduced
         suited = np.zeros(count, bool)
-        if model is None or not len(inside := np.flatnonzero(model.region.holds(given))):
+        if model is None or not len(inside := model.region.holds(given).nonzero()[0]):
             return self.in_full(given), suited
-        width = max(min(_WIDEST, _MOST_ENTRIES // model.entries), _NARROWEST)
-        blocks = np.array_split(inside, -(-len(inside) // width)) if count > 1 else [inside]
-        work = len(inside) * model.cost
-        done = self._sharing.map(_followed, [some(given, own) for own in blocks], work)
-        parts = [(own, *one) for own, one in zip(blocks, done, strict=True) if one is not None]
-        for own, _, good in parts:
-            suited[own] = good
-        found = Evaluated(parts[0][1] if parts else {}, np.zeros(count, bool))
-        pieces = [(own, outputs) for own, outputs, _ in parts]
-        if len(others := np.flatnonzero(~suited)):
-            rest = self.in_full(some(given, others))
-            found.failed[others] = rest.failed
+        width = max(min(_IN_CACHE, _MOST_ENTRIES // model.entries), _NARROWEST)
+        if len(inside) == count <= width:  # as for an optimiser, which waits for each
+            blocks, done = [inside], [_followed(self.models, given)]
+        else:
+            blocks, work = np.array_split(inside, -(-len(inside) // width)), count * model.cost
+            done = self._sharing.map(_followed, [some(given, own) for own in blocks], work)
+        pieces, failed = [], np.zeros(count, bool)
+        for own, one in zip(blocks, done, strict=True):
+            if one is not None:
+                suited[own] = one[1]
+                pieces.append((own, one[0]))
+        if not suited.all():
+            rest = self.in_full(some(given, others := np.flatnonzero(~suited)))
+            failed[others] = rest.failed
             pieces.append((others, rest.outputs))
-        elif len(pieces) == 1:
-            return found, suited
+        if len(pieces) == 1:
+            return Evaluated(pieces[0][1], failed), suited
         outputs = {n: np.empty((count, *A.shape[1:]), A.dtype) for n, A in pieces[-1][1].items()}
         for own, arrays in pieces:
             for name, A in arrays.items():
                 outputs[name][own] = A
-        return replace(found, outputs=outputs), suited
+        return Evaluated(outputs, failed), suited
 
     def in_full(self, given: Arrays, finer: float = 1.0) -> Evaluated:
         """At full order, with steps that err so many times less than usual."""

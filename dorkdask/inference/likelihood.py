@@ -95,8 +95,9 @@ class Likelihood:
         given, models = self._prior(normals), self.evaluator.models
         self.error = self._error(some(given, slice(None, None, -(-count_of(given) // _CHECKED))))
         excess = self.error * power**0.5 / ALLOWED
-        if excess > 1 and self._tol > _FINEST_TOL:
-            self._tol = max(self._tol * max(_AIM / excess, 1e-3), _FINEST_TOL)
+        finest = max(_FINEST_TOL, 100 * float(np.finfo(models.full.model.dtype).eps))
+        if excess > 1 and self._tol > finest:
+            self._tol = max(self._tol * max(_AIM / excess, 1e-3), finest)
         elif self._recent < _STRAYED or not self._may_gain(models):
             return False
         self._fit(with_values(self._ensemble, given))

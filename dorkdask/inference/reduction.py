@@ -49,6 +49,9 @@ _BUILDS = 4
 _SUITED = 3.0
 """A member whose error is estimated at so many times the tolerance runs at full order."""
 
+_TRUSTED = 2.0
+"""Outputs may err less than the state's estimate says, but count as at most so many times less."""
+
 _WORST = 10.0
 """No member that is measured, extremes included, may err by so many times the tolerance."""
 
@@ -150,9 +153,10 @@ def reduced(job: Job, full: FullOrder, sample: Sample, tol: float) -> tuple[Redu
         try:
             model = _built(job, full, _panels(job, full, plan, sample.members), region)
             if model.chain.cost / INSTRUCTIONS > POLICY.worth_following * full.work:
-                break
+                raise Unfit("cost", full.end, math.nan)
             return _measured(model, sample, tol)
         except Unfit as unfit:
+            logger.info("the surrogate's reduced model was given up for its %s", unfit.cause)
             strategy = job.strategy.after(unfit, tol, False, True)
             if isinstance(unfit, _Missed) and job.schedule.automatic:
                 strategy = strategy.after(Unfit("time", 0, unfit.error), tol, False, True)
@@ -225,7 +229,7 @@ def _measured(model: Reduced, sample: Sample, tol: float) -> tuple[Reduced, Arra
     errors = relative_errors(model.plan, outputs, sample.truth.outputs)
     excess = np.max([own / allowed[name] for name, own in errors.items()], axis=0)
     # An output may be a small part of the state, and so be less accurate.
-    limit = _SUITED * min(tol, np.median(np.fmin(estimates, 1)) / max(np.median(excess), 1e-300))
+    limit = _SUITED * min(_TRUSTED * tol, np.median(np.fmin(estimates, 1)) / max(np.median(excess), 1e-300))
     suited = estimates <= limit
     usual = np.sqrt(np.mean(np.where(suited, excess, 0) ** 2))
     worst = max(usual, excess[suited].max(initial=0) / _WORST)

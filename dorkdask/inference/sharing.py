@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Generic, TypeVar
 
 from distributed import Client, Future
@@ -51,8 +51,9 @@ class Sharing(Generic[S]):
         client = self._client
         if client is not None and client.status == "running" and work > _WORTH_SENDING:
             return self._on_workers(client, function, blocks)
-        with tuned(), ThreadPoolExecutor(thread_count(), "dorkdask") as pool:
-            return list(pool.map(lambda block: function(self._subject, block), blocks))
+        threads, apply = thread_count(), partial(function, self._subject)
+        with tuned(), ThreadPoolExecutor(threads, "dorkdask") as pool:
+            return list((pool.map if threads > 1 else map)(apply, blocks))
 
     def _on_workers(
         self, client: Client, function: Callable[[S, Any], R], blocks: Sequence[Any]

@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 
 import dorkdask as dk
-from dorkdask.inference import calibrate, sharing, tempering
+from dorkdask import calibrate
+from dorkdask.inference import sharing, tempering
 
 FIRST = {"y": lambda t, u, p: u[0]}
 
@@ -80,9 +81,10 @@ def found():
     return fitted_heat(0.05)
 
 
-def test_the_posterior_of_a_linear_model_makes_a_forecast(found):
+def test_the_posterior_of_a_linear_model_makes_a_forecast(found, three_workers, tmp_path):
     assert found.effective_size > 3000 and found.surrogate_error < 0.05 and not found.failed
-    field = dk.solve(found.ensemble, save_at=[1.0]).dork.field().sel(time=1.0)
+    ds = dk.solve(found.ensemble, save_at=[1.0], store=tmp_path / "a", client=three_workers)
+    field = ds.dork.field().sel(time=1.0)
     expected = found.predicted.wells.sel(output_time=1.0)
     np.testing.assert_allclose(field.isel(x=WELLS).transpose("member", "x"), expected, atol=2e-3)
 
@@ -159,6 +161,7 @@ def test_it_warns_of_data_that_the_model_cannot_fit():
     assert abs(found.samples.k.mean() - 12 / 1.01) < 0.02
 
 
+@pytest.mark.slow
 def test_it_warns_of_particles_that_did_not_mix(monkeypatch):
     monkeypatch.setattr(tempering, "_MOST_SWEEPS", 1)
     ensemble = ramp(lambda p: np.sin(40 * p["k"]), 500, k=stats.norm())

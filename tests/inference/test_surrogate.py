@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from scipy.integrate import solve_ivp
 
 import dorkdask as dk
-from dorkdask.inference import surrogate
+from dorkdask import surrogate
 
 X = np.linspace(0, 20, 60)
 TIMES = [0, 1, 2.5, 4, 6]
@@ -96,12 +96,13 @@ def test_a_copy_on_a_worker_gives_the_same(fast, three_workers):
         assert_close(pickle.loads(pickle.dumps(fast) + b" ")(a=0.3, rate=0.4), expected, 1e-5)
 
 
-def test_a_random_field_with_many_times():
-    field, times = dk.RandomField(X, length=4, mean=0.4, std=0.05), np.linspace(0.1, 6, 400)
+@pytest.mark.parametrize("count", [20, pytest.param(400, marks=pytest.mark.slow)])
+def test_a_random_field(count):
+    field, times = dk.RandomField(X, length=4, mean=0.4, std=0.05), np.linspace(0.1, 6, count)
     ensemble, outputs = kpp(rate=field), {"u": lambda t, u, p: u[::6]}
     s = surrogate(ensemble, outputs=outputs, output_times=times)
     xi = np.random.default_rng(0).standard_normal(field.terms)
-    assert s.rank and s.jacobian(a=0.3, rate=xi)["u"]["rate"].shape == (400, 10, field.terms)
+    assert s.rank and s.jacobian(a=0.3, rate=xi)["u"]["rate"].shape == (count, 10, field.terms)
     assert_close(s(a=0.3, rate=xi), by_scipy(ensemble, outputs, times, a=0.3, rate=field(xi)))
     with pytest.raises(dk.DorkValueError, match="numbers of its terms"):
         s(a=0.3, rate=field(xi))
