@@ -229,7 +229,9 @@ def _measured(model: Reduced, sample: Sample, tol: float) -> tuple[Reduced, Arra
     errors = relative_errors(model.plan, outputs, sample.truth.outputs)
     excess = np.max([own / allowed[name] for name, own in errors.items()], axis=0)
     # An output may be a small part of the state, and so be less accurate.
-    limit = _SUITED * min(_TRUSTED * tol, np.median(np.fmin(estimates, 1)) / max(np.median(excess), 1e-300))
+    limit = _SUITED * min(
+        _TRUSTED * tol, np.median(np.fmin(estimates, 1)) / max(np.median(excess), 1e-300)
+    )
     suited = estimates <= limit
     usual = np.sqrt(np.mean(np.where(suited, excess, 0) ** 2))
     worst = max(usual, excess[suited].max(initial=0) / _WORST)
