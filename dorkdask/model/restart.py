@@ -224,4 +224,7 @@ def _check_finite(modes: np.ndarray | None, rows: np.ndarray, layout: Layout) ->
         raise DorkValueError(f"the state is not finite at {where}; fill it in")
     if not np.isfinite(rows).all():
         member = np.argwhere(~np.isfinite(rows))[0, 0]
-        raise DorkValueError(f"the state of member {member} is not finite; fill it in")
+        raise DorkValueError(
+            f"the state of member {member} is not finite; fill it in. A run with members that have "
+            "failed goes on in its own store, with resume=True and a later end"
+        )

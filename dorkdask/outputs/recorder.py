@@ -1,7 +1,7 @@
 """Members at full order whose outputs are tallied, and who may stop or fail.
 
 A block shares its panels. A member whose readings are too rough for one goes through it again, in
-pieces of its own that close in on its kink, its stop or its failure.
+pieces of its own that close in on its kink, its stop or its failure, or on each output time.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from .panels import DEGREE, Panel
 from .passage import Passage, Passer, States
 from .pieces import Pieces
 from .plan import OutputPlan
-from .tally import Tally
+from .tally import Ratios, Tally
 
 FIRST_WIDTH, _NARROWEST, WIDEST = 1 / 64, 1e-6, 1 / 4
 """Of the span, for a panel."""
@@ -26,6 +26,9 @@ _STEPS_TO_A_NODE = 3
 
 _SERVED_WELL = 0.9
 """A panel is as wide as suits this share of its members."""
+
+_LANDINGS = 50
+"""A member whose series are rough lands on up to so many output times, which pieces would cost."""
 
 _ROUGH = 100
 """A member that errs so many times too much is more likely to have a kink than to be fast."""
@@ -159,17 +162,17 @@ class Recorder:
 
     def _ratios(
         self, a: np.ndarray | float, b: np.ndarray | float, passage: Passage, own: np.ndarray
-    ) -> np.ndarray:
-        """Of each member's error to its allowance, with that of the state at which it may stop."""
-        ratios, may_stop = self.tally.ratios(a, b, passage.readings, own)
+    ) -> Ratios:
+        """The totals have all that only pieces can mend: the state at a stop too, and a failure."""
+        series, ratios, may_stop = found = self.tally.ratios(a, b, passage.readings, own)
         if may_stop.any():
             path, norms = passage.path[..., may_stop], self._dynamics.meter.norms
             sizes = np.maximum.reduce([norms(path[0]), norms(path[-1])])
             sizes = self._plan.wanted.tol * np.maximum(sizes, self.floors[:, None] + 1e-300)
             wrong = (norms(polynomials.error(path)) / sizes).max(axis=0)
-            ratios[may_stop] = np.fmax(ratios[may_stop], wrong)
+            ratios[may_stop] = np.fmax(np.maximum(ratios, series)[may_stop], wrong)
         ratios[list(passage.failures)] = np.inf
-        return ratios
+        return found
 
     def _add_or_refine(
         self, panel: Panel, passage: Passage, going: np.ndarray, start: States, look: Pause
@@ -181,12 +184,21 @@ class Recorder:
             self.tally.add_exact(passage.readings, going)
             self._width = max(self._width, min(b - a, WIDEST * self._plan.wanted.span))
         else:
-            ratios = self._ratios(a, b, passage, going)
+            found, few = self._ratios(a, b, passage, going), len(panel.served) <= _LANDINGS
+            ratios = found.totals if few else found.worst
             self._add((a, b), passage, going, ratios <= 1)
+            again = np.flatnonzero(ratios > 1)
+            if len(landing := np.flatnonzero((ratios <= 1) & (found.series > 1))):
+                served = self._plan.wanted.served[panel.served][:, None]
+                own, places = going[landing], np.vstack([[a], served])
+                self.tally.add_exact(
+                    self._passer(own, start.of(landing), places, served, look).readings, own
+                )
+            ratios = found.worst if len(panel.served) > 2 * DEGREE else ratios
             # Where members have jumps or kinks, narrower panels would spare them nothing.
             smooth = ratios[ratios < _ROUGH]
             usual = float(np.quantile(smooth, _SERVED_WELL)) if 2 * len(smooth) > len(going) else 9
-            again, width = np.flatnonzero(ratios > 1), next_width(b - a, usual, passage.steps)
+            width = next_width(b - a, usual, passage.steps)
             # A panel that was cut short says little about the next.
             width = max(width, self._width) if b - a < min(0.7 * self._width, width) else width
             self._width = (
@@ -217,7 +229,7 @@ class Recorder:
                 own, states.of(live), np.vstack([a, places]), np.clip(places, *times), look
             )
             good, lost = (
-                (self._ratios(a, b, passage, own) <= 1) | smallest,
+                (self._ratios(a, b, passage, own).worst <= 1) | smallest,
                 np.zeros(len(own), bool),
             )
             for column, (error, t) in passage.failures.items():

@@ -104,7 +104,7 @@ def with_edges(
             passage = passer(own, states, places, np.array(panel.times)[:, None], look)
             ratio, tries = 0.0, tries + (edge != limit and edge not in panels.breaks)
             if not panel.exact:
-                ratio = float(tally.ratios(place, edge, passage.readings, own)[0].max())
+                ratio = float(tally.ratios(place, edge, passage.readings, own).worst.max())
             wide = next_width(edge - place, ratio, 0 if panel.exact else passage.steps)
             was_cut = ratio <= 1 and edge - place < min(0.7 * width, wide)
             width = min(max(wide, width) if was_cut else wide, WIDEST * wanted.span)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -177,7 +177,7 @@ class Tally:
         if panel.exact:
             return np.zeros(Y.shape[-1])
         a, b = panel.places[0], panel.places[-1]
-        ratios = self.ratios(a, b, Y, slice(None))[0]
+        ratios = self.ratios(a, b, Y, slice(None)).worst
         if len(self.wanted.series) < Y.shape[1]:
             self._add_totals(a, b, Y, slice(None))
         return ratios
@@ -263,8 +263,8 @@ class Tally:
 
     def ratios(
         self, a: np.ndarray | float, b: np.ndarray | float, Y: np.ndarray, some: Some
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each member the error of a piece over its allowance, and if it may stop there."""
+    ) -> "Ratios":
+        """Of each member's errors on a piece to their allowance."""
         wanted, width = self.wanted, b - a
         error, scales = polynomials.error(Y), wanted.scales[:, None]
         own, share = abs(Y[:: len(Y) // 2]).max(axis=0), np.zeros(Y.shape[1:])
@@ -291,7 +291,22 @@ class Tally:
             # What has no value anywhere is NaN. Where it gets one, or loses it, must be found.
             partly = np.isfinite(Y[:, gaps]).any(axis=0) & (share[gaps] > 0)
             ratios[gaps] = np.where(partly, np.inf, 0)
-        return np.fmax.reduce(ratios, axis=0, initial=0), may_stop
+        series = np.fmax.reduce(ratios[wanted.series], axis=0, initial=0)
+        ratios[wanted.series] = 0
+        return Ratios(series, np.fmax.reduce(ratios, axis=0, initial=0), may_stop)
+
+
+class Ratios(NamedTuple):
+    """For each member: those of its series and of its other outputs, and whether it may stop."""
+
+    series: np.ndarray
+    totals: np.ndarray
+    may_stop: np.ndarray
+
+    @property
+    def worst(self) -> np.ndarray:
+        """Of both."""
+        return np.maximum(self.series, self.totals)
 
 
 def _may_peak(P: np.ndarray, peaks: np.ndarray, error: np.ndarray | float) -> np.ndarray:

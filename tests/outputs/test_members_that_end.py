@@ -161,6 +161,19 @@ def test_a_member_that_raises(dt):
     assert worst(ds.field[-1, :, 0], [1.5, 1.7, np.nan, 1.9]) < 1e-6
 
 
+@pytest.mark.filterwarnings("ignore:the model runs one member at a time")
+def test_the_very_first_member_may_raise(tmp_path):
+    def rhs(t, u, p):
+        if p["k"] < 0:
+            raise ValueError("no such rate")
+        return p["k"] + 0 * u
+
+    with pytest.warns(dk.DorkWarning, match="2 of 5 members"):
+        ds = dk.solve(runaway([-1, 1, 2, -3, 4], rhs), on_failure="mask", store=tmp_path)
+    assert np.allclose(ds.failed_at, [0, np.nan, np.nan, 0, np.nan], atol=TOL, equal_nan=True)
+    assert worst(ds.dork.field()[-1, :, 0], [np.nan, 2, 3, np.nan, 5]) < 1e-6
+
+
 def test_a_failure_before_any_crossing_still_ends_the_run():
     with pytest.raises(dk.BlowUpError, match="member 1"):
         dk.solve(runaway([0.5, 2]), outputs={"low": dk.Crossing(lambda t, u, p: u[0], stop=True)})

@@ -103,7 +103,9 @@ def planned(request: Request, stored: bool, checkpoint_every: float, untraced: s
     soon = problem.t_span[0] if schedule.automatic else min(schedule.time(1), schedule.end)
     with np.errstate(all="ignore"), refusing_others():
         rows = surveyed(problem, rank is not None)
-        trial = tried(problem, soon, rank is not None)
+        trial = tried(
+            problem, soon, rank is not None, bool(request.outputs and request.outputs.masks)
+        )
         model = TracedModel(problem, trial.dtype, trial.takes_arrays, trial.processes)
         against_pilots = _against_pilots(request)
         needs_graph = request.for_one or schedule.automatic or against_pilots is None

@@ -17,7 +17,7 @@ from ...model import Ensemble, Problem
 from ...model.forms import AllMembers, Given, OneMember, processes_of
 from ...tall import Axis, Tall
 
-_MEMBERS = 5
+_MEMBERS, _SEARCHED = 5, 100
 
 
 def first_members(ensemble: Ensemble) -> range:
@@ -48,14 +48,14 @@ class Trial:
     processes: int = 0
 
 
-def tried(problem: Problem | Ensemble, t: float, low_rank: bool) -> Trial:
-    """Try a model at a time `t` near its start."""
+def tried(problem: Problem | Ensemble, t: float, low_rank: bool, may_fail: bool = False) -> Trial:
+    """Try a model at a time `t` near its start. If members `may_fail`, on some that do not."""
     problem.check_sizes()
     if isinstance(problem, Problem):
         columns = np.unique(np.linspace(0, problem.shape[1] - 1, 9)[1::2].astype(int))
         slope = _made_up(problem, range(problem.shape[1]), t, low_rank, columns)
         return Trial(_promoted(problem, [slope]), columns, slope)
-    members = first_members(problem)
+    members = _sound_members(problem, t) if may_fail else first_members(problem)
     X = _alone_alike(
         "initial", members, lambda some: problem.start(some, problem.drawn.values(some))
     )
@@ -95,6 +95,24 @@ def tried(problem: Problem | Ensemble, t: float, low_rank: bool) -> Trial:
     return Trial(dtype, members, made_up, states, slopes, takes_arrays, _processes(problem, X))
 
 
+def _sound_members(ensemble: Ensemble, t: float) -> range:
+    """The first few in a row for which `rhs` does not raise, or else the very first."""
+    members = range(0)
+    for member in range(min(_SEARCHED, ensemble.shape[1])):
+        alone = range(member, member + 1)
+        try:
+            X = np.array(ensemble.start(alone, ensemble.drawn.values(alone)))
+            _slope(ensemble, alone, t, X, True)
+        except Exception:
+            if members:
+                break
+        else:
+            members = range(members.start if members else member, member + 1)
+            if len(members) == _MEMBERS:
+                break
+    return members or first_members(ensemble)
+
+
 def _promoted(problem: Problem | Ensemble, slopes: list[Tall | None]) -> np.dtype:
     others = (*slopes, *problem.matrices, problem.mass_matrix)
     is_complex = any(A is not None and A.dtype.kind == "c" for A in others)
@@ -116,9 +134,13 @@ def _slope(ensemble: Ensemble, members: range, t: float, X: np.ndarray, arrays: 
 
     def of(some: range) -> np.ndarray:
         rhs = system.on_blocks(ensemble.drawn.values(some), len(some))
-        return dense_value(rhs, t, X[:, some.start : some.stop].copy())
+        return dense_value(rhs, t, X[:, _within(members, some)].copy())
 
     return _alone_alike(ensemble.function_name, members, of)
+
+
+def _within(members: range, some: range) -> slice:
+    return slice(some.start - members.start, some.stop - members.start)
 
 
 def _takes_arrays(ensemble: Ensemble, members: range, t: float, X: np.ndarray) -> bool:
@@ -155,7 +177,7 @@ def _alone_alike(name: str, members: range, of: Callable[[range], np.ndarray]) -
     whole = of(members)
     # Two parts, because one of them may hold the largest or smallest value of a parameter.
     for some in (members[:2], members[-2:]):
-        part, expected = of(some), whole[:, some.start : some.stop]
+        part, expected = of(some), whole[:, _within(members, some)]
         finite = np.isfinite(expected)
         eps = np.finfo(floating(part.dtype)).eps
         slack = eps**0.5 * abs(expected[finite]).max(initial=0) + 1e3 * eps * (name != "initial")
