@@ -154,10 +154,8 @@ class Collector:
                 snapshots = [snapshot.pop(name) for snapshot in large]
             else:
                 snapshots = [np.asarray(record[name], dtype) for record in self._records]
-            if "mode" in dims:
-                snapshots = [_padded(values, rank) for values in snapshots]
-            stack = da.stack if any(map(tall.is_chunked, snapshots)) else np.stack
-            data[name] = stack(snapshots) if schema.along else snapshots[0]
+            shape = (rank, *snapshots[0].shape[1:]) if "mode" in dims else snapshots[0].shape
+            data[name] = _stacked(snapshots, shape) if schema.along else snapshots[0]
         data[OUTPUT_TIME] = times = np.asarray(self._records[-1].get(OUTPUT_TIME, ()))
         data |= {name: self._output(name, len(times)) for name in schema.outputs}
         labels = xr.Dataset(coords=as_variables(coords)).compute().coords
@@ -185,13 +183,21 @@ class Collector:
         return arrays
 
     def _joined(self, name: str, index: int) -> Tall:
-        blocks = [A for _, A in sorted(self.blocks[index, name].items())]
+        blocks = [A for _, A in sorted(self.blocks.pop((index, name)).items())]
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, int(name == "field"))
 
 
-def _padded(values: Tall, rank: int) -> Tall:
-    missing = rank - len(values)
-    return np.pad(values, [(0, missing)] + [(0, 0)] * (values.ndim - 1)) if missing else values
+def _stacked(snapshots: list[Tall], shape: tuple[int, ...]) -> Tall:
+    """Padded with zeros to one shape. Each is let go once it is copied."""
+    if any(map(tall.is_chunked, snapshots)):
+        lacking = ([(0, n - m) for n, m in zip(shape, A.shape, strict=True)] for A in snapshots)
+        pairs = zip(snapshots, lacking, strict=True)
+        return da.stack([np.pad(A, more) if np.any(more) else A for A, more in pairs])
+    whole = np.zeros((len(snapshots), *shape), np.result_type(*{A.dtype for A in snapshots}))
+    while snapshots:
+        A = snapshots.pop()
+        whole[len(snapshots), ...][tuple(map(slice, A.shape))] = A
+    return whole
 
 
 Sink = Writer | Collector

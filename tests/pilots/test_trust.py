@@ -68,6 +68,15 @@ def test_a_kink_that_few_members_pass_is_resolved_for_each():
     assert not solved("dose_that_few_members_get", pilots="auto")[1].faults()
 
 
+@pytest.mark.parametrize("name", ["source_that_reaches_few_members", "steep_but_smooth_alarm"])
+def test_at_full_order_the_error_of_a_few_odd_members_is_measured(name):
+    case = RARE[name](GRID)
+    ds = dk.solve(case.ensemble(3000, seed=4))
+    verdict = judged(ds, case, TOL)
+    assert route(ds) == "dense"
+    assert verdict.error > 1 / 5 and not verdict.faults()
+
+
 def test_witnesses_have_no_say_in_the_result(monkeypatch):
     model = RARE["heavy_tailed_frequency"](Grid(40)).ensemble(300)
     first = dk.solve(model, pilots=24)

@@ -27,6 +27,7 @@ from ...run.cluster.workers import Cluster
 from ...run.control import Control
 from ...run.options import Options, Store
 from ...run.plan.fingerprint import changes
+from ...run.plan.forcings import changed_past
 from ...run.plan.job import DEFAULT_TOL, Job
 from ...run.plan.planning import Request, planned
 from ...run.plan.strategy import RouteName
@@ -319,6 +320,7 @@ def _resumable(
                 for n, a, b in pairs
                 if not np.allclose(a, b, 1e-7, 0)
             ]
+        found = found or changed_past(model.job.problem, prints[0], state["t"])
         if not found and prints[0] != prints[1]:
             found = changes(model.job.model, *prints, state["t"], True)[:3]
     if found:

@@ -60,6 +60,10 @@ class Policy:
     """Native witnesses are added up to one in so many members, which costs under 3% of a run."""
     most_witnesses: int = 32
     """With so many, the measured error of an ordinary ensemble is good to about a quarter."""
+    outlier: float = 8
+    """So many median distances from the median are over five standard deviations of a bell."""
+    outlier_share: int = 64
+    """About one member in so many is run again as an outlier, at most, for 3% of the work."""
 
 
 POLICY = Policy()

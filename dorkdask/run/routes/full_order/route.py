@@ -9,6 +9,7 @@ import hashlib
 import json
 import math
 from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,6 +39,7 @@ from ..outputs import OutputJudge, at_random, signature
 from ..progress import Checkpoint, Records
 from ..route import Site
 from .factoring import OUTPUTS, Arrays, Merger, Turning
+from .outliers import relative_error
 from .policy import POLICY
 from .stepping import Origin, Starting, Stepped, Stepping
 
@@ -76,6 +78,15 @@ def costs_little(job: Job) -> bool:
     except (Interrupted, Collapse):
         return False
     return True
+
+
+class _Gathered(NamedTuple):
+    """What all blocks have told. `outputs` is by block, and the others are by new snapshot."""
+
+    watched: list[np.ndarray]
+    mergers: list[Merger]
+    outputs: list[Arrays]
+    outliers: list[float]
 
 
 class FullOrderRoute(BlockRoute):
@@ -249,11 +260,11 @@ class FullOrderRoute(BlockRoute):
         task = Stepping(self._job, self._origin, steps, unsaved, after, self._watched)
         self.send(task, self._blocks, steps[-1], after)
         truths = self._truths(steps) if truths is None else truths
-        watched, mergers, lasts = self._gathered(task)
+        watched, mergers, lasts, outliers = self._gathered(task)
         of_outputs = self._of_outputs(steps[unsaved:], lasts)
         times = [job.schedule.label(step) for step in steps[unsaved:]]
         errors = [
-            self._measured(t, X, truths[unsaved + i] if truths else None)
+            self._measured(t, X, truths[unsaved + i] if truths else None, outliers[i])
             for i, (t, X) in enumerate(zip(times, watched, strict=True))
         ]
         snapshots = [
@@ -289,11 +300,10 @@ class FullOrderRoute(BlockRoute):
         ]
         return f"checkpoint-{hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:24]}"
 
-    def _gathered(self, task: Stepping) -> tuple[list[np.ndarray], list[Merger], list[Arrays]]:
-        """For each new snapshot, the watched members and the modes of all blocks, and what each
-        block has told of its outputs."""
+    def _gathered(self, task: Stepping) -> _Gathered:
         lasts = list[Arrays]()
         count = len(task.steps) - task.unsaved
+        squares = np.zeros((count, 2, len(self.ensemble.layout.fields)))
         mergers = [Merger(self.job) for _ in range(count * (self.job.rank is not None))]
         columns, early, turn = [list[np.ndarray]() for _ in range(count)], dict[range, Stepped](), 0
         for block, stepped in self.results(task):
@@ -308,9 +318,11 @@ class FullOrderRoute(BlockRoute):
                 lasts.append({k: A for k, A in stepped.seen[-1].items() if k.startswith(OUTPUTS)})
                 for i, seen in enumerate(stepped.seen):
                     columns[i] += [seen["watched"]] if seen["watched"].size or turn == 1 else []
+                    squares[i] += seen.get("outliers", 0.0)
                     if mergers:
                         mergers[i].add(seen)
-        return [np.hstack(own) for own in columns], mergers, lasts
+        watched = [np.hstack(own) for own in columns]
+        return _Gathered(watched, mergers, lasts, list(map(relative_error, squares)))
 
     def _of_outputs(self, steps: list[int], told: list[Arrays]) -> list[Records]:
         """Their records for each new snapshot. Raises `Unfit`."""
@@ -324,7 +336,11 @@ class FullOrderRoute(BlockRoute):
         return list(map(judge.records, steps))
 
     def _measured(
-        self, t: float, X: np.ndarray, truth: tuple[np.ndarray, np.ndarray] | None
+        self,
+        t: float,
+        X: np.ndarray,
+        truth: tuple[np.ndarray, np.ndarray] | None,
+        of_outliers: float,
     ) -> float:
         """The error of the steps. This also checks the model's graph."""
         job, members = self.job, self._watched
@@ -342,7 +358,7 @@ class FullOrderRoute(BlockRoute):
         norms = rms(job.dynamics.meter.norms(truth[0]))
         floors = truth[1] if job.strategy.method.floor else self._rounding(t, members, truth[0])
         self.journal.note(*Pace(t, floors=floors.tolist()).notes_on_floors(norms))
-        error = job.dynamics.meter.relative(X - truth[0], *truth)
+        error = math.hypot(job.dynamics.meter.relative(X - truth[0], *truth), of_outliers)
         if job.strategy.insist and error > job.goal:
             raise Unfit("time", t, error)
         return error

@@ -19,6 +19,7 @@ from ...plan.job import Job
 from ...process import tuned
 from ..in_blocks import file_of, write_labels
 from .factoring import OUTPUTS, factors_file, local_factors
+from .outliers import outliers_squares
 
 Arrays = dict[str, np.ndarray]
 
@@ -134,7 +135,9 @@ class Stepping:
         own = (
             self.watched[(block.start <= self.watched) & (self.watched < block.stop)] - block.start
         )
-        reached = first
+        reached, before = first, None
+        if self._checks_outliers(job) and not kept:  # else its members are at different times
+            before = schedule.label(self.origin.step), solution.levels[0]
         with sink.together() as batch:
             for step in self.steps[first:]:
                 if (reached > first and pause()) or not solution.advance(
@@ -152,6 +155,12 @@ class Stepping:
                         found |= told
                         factors |= {f"{index}:{name}": A for name, A in stays.items()}
                     seen |= {f"seen:{index}:{name}": A for name, A in found.items()}
+                if self._checks_outliers(job):
+                    now = schedule.label(step), solution.levels[0]
+                    if before is not None and index >= 0 and now[0] > before[0]:
+                        squares = outliers_squares(job, block, values, before, now[0], solution)
+                        seen[f"seen:{index}:outliers"] = squares
+                    before = now
                 reached += 1
         if isinstance(solution, Recorder) and reached == len(self.steps):
             assert job.outputs is not None
@@ -169,6 +178,12 @@ class Stepping:
         # This comes last, because it says that all the rest is on the disk.
         sink.keep(self.after, file_of(block), kept | levels)
         return kept
+
+    @staticmethod
+    def _checks_outliers(job: Job) -> bool:
+        """Only native steps are cheap enough, and a member that has ended has no error to find."""
+        strategy, ends = job.strategy, job.outputs is not None and job.outputs.is_lenient
+        return strategy.method.is_native and strategy.witnesses > 0 and not ends
 
     def _levels_to_keep(self, sink: Sink, solution: Solution, finished: bool) -> Arrays:
         """The first is a snapshot of `monte_carlo`, and at the start all can be computed again."""
