@@ -1,4 +1,14 @@
-"""An entrywise function from a few of its rows and columns (DEIM)."""
+"""An entrywise function from a few of its rows and columns (DEIM).
+
+Pivoted QRs of ``Uᴴ`` and ``Vᴴ`` pick rows ``I`` and columns ``J``. With ``Pu = U U[I]⁻¹`` and
+``Pv = V V[J]⁻¹``, a term ``F`` becomes ``Pu F[I, :] + (F[:, J] − Pu F[I, J]) Pvᴴ``, which is
+tangent at ``X`` and equals ``F`` on those rows and columns. The points are picked again every tenth
+step, when the rank changes, and when they become ill-conditioned.
+
+A check builds a cross approximation of what was missed, from further rows and columns. It is added
+to the term, which lets the rank grow. With `tol` the check runs for every evaluation, and repeats
+until the error is within the step's allowance.
+"""
 
 import math
 from collections.abc import Sequence

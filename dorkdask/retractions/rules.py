@@ -85,7 +85,15 @@ class AngleRule(_Following):
 
 
 class GuardModes(_Following):
-    """Keeps spare modes, measures what each stage leaves out, and mends it at once."""
+    """Keeps spare modes, measures what each stage leaves out, and mends it at once.
+
+    Four seeded random probes estimate how much of the target was left out. Step k may lose
+    ``tol / (k + 100)``, and an automatic step of a `Problem` 0.3 `tol` times its share of the
+    span, if that is more. No step is asked to lose less than ten rounding errors. If a stage lost
+    more, or fewer than two modes are spare, it gets another sweep if the residual is mostly
+    tangent, and otherwise `increment` new modes from a sketch of the normal part. Modes are dropped
+    at the end of a step, against the allowance that earlier steps did not use.
+    """
 
     saved = (*_Following.saved, "noise")
 

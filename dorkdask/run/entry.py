@@ -186,10 +186,10 @@ def monte_carlo(
     walltime: float | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Integrate every member in full, with the members and the time scheme of `solve`.
+    """Integrate every member in full, and save the whole field.
 
-    The arguments are those of `solve`. Here `tol` is for the error in time, and takes the place of
-    `dt`. A `Problem` is integrated as a dense matrix.
+    The arguments and the members are those of `solve`. Here `tol` is for the error in time. Without
+    `dt` each member takes steps of its own. A `Problem` is integrated as a dense matrix.
 
     Returns
     -------

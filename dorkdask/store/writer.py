@@ -1,4 +1,51 @@
-"""Append snapshots and checkpoints to a store, so that a kill at any moment leaves it whole."""
+"""Append snapshots and checkpoints to a store, so that a kill at any moment leaves it whole.
+
+A snapshot is added in three steps:
+
+1. Each process writes its chunks, beyond the shape that the metadata states, and flushes them.
+2. The first process adds the small variables, and updates each array's own metadata.
+3. It replaces the root ``zarr.json``, which holds the consolidated metadata, in one step.
+
+A checkpoint becomes the current one in step 3, and only then is the one before it removed. With
+followers or at full order, a block writes its chunks of all the snapshots of a stretch, and then
+its file in the next checkpoint. Those snapshots appear together, once every block has. The ID of
+that checkpoint is a hash of the pilots' results, or of the steps' settings, so a resumed run keeps
+the blocks that are there only if these agree in every bit.
+
+The group ``_run`` has these entries:
+
+id
+    Random text that is new whenever the store is replaced. By it a dataset that was opened earlier
+    refuses to read on. Older stores have none.
+lock-N
+    The machine and process of the run that writes, rewritten every few seconds. The highest N
+    holds.
+scratch-ID/
+    Where that run writes files before they get their names. The next holder removes it, which
+    shuts the old one out.
+checkpoint-ID/
+    A checkpoint, with some of the files below.
+
+state.json
+    The ``step``, the state of the rank rule and of sampling, and ``levels``: for each time level
+    its index, and the checkpoint that holds it, or "" for a snapshot.
+VARIABLE/c/...
+    The time levels that are not snapshots, chunked and encoded as the variable is.
+pilots.npz
+    The states of the pilots and witnesses, and the last modes. ``state.json`` has their numbers
+    and step. The checkpoint at the start has neither.
+promoted.npz
+    The followers that have become pilots since, for each repeat of the next stretch.
+members-N.npz
+    What the block from member N on carries, with its outputs so far. Followers add their share of
+    the singular values and errors. At full order it has each member's time, step and method, and
+    the states if they are not a snapshot.
+factors-N.npz, witnesses.npz
+    At full order: the block's own factors of a snapshot, until all are joined, and the states of
+    the witnesses.
+outputs-N.npz
+    With ``pilots="all"``: the outputs so far of the chunk from member N on.
+"""
 
 import io
 import json

@@ -1,4 +1,15 @@
-"""The functions of exponential integrators: φ₀ = exp and φₖ(z) = (φₖ₋₁(z) − φₖ₋₁(0)) / z."""
+"""The functions of exponential integrators: φ₀ = exp and φₖ(z) = (φₖ₋₁(z) − φₖ₋₁(0)) / z.
+
+How ``φₖ(hL)`` is found depends on the linear part:
+
+- One matrix that is dense or small: it is formed once.
+- One large sparse matrix, as for diffusion: a Chebyshev series in a resolvent, whose cost does not
+  depend on the stiffness.
+- Any other large matrix: Taylor series over substeps, whose number grows with ``‖hL‖``.
+- A pair with well-conditioned eigenvectors and at most 4,096 rows each: an entrywise product in
+  the eigenvectors, with weights compressed to 1e-14.
+- Any other pair: Gauss quadrature of ``exp(θhA) F exp(θhB)ᵀ``, which is several times slower.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,5 +1,9 @@
 """A few members go ahead to find the method and the tolerance, so that the others run once.
 
+They race the methods, and find the loosest tolerance of a step at which the error at the saved
+times is under 0.6 `tol`. Under `DormandPrince`, a member that later takes eight times the steps of
+any that rehearsed turns to `Rosenbrock`. Both that and `IMEX` take a sparse LU for each member.
+
 Every choice rests on counts of work, and never on the clock.
 """
 

@@ -14,8 +14,10 @@ from .low_order import LowOrder
 class BUG(LowOrder):
     """Double both bases, take a Galerkin step in them, and truncate.
 
-    Order 1 uses Euler's method. Order 2 is the midpoint variant: it takes half a step without
-    truncating, and doubles the bases again with the slope there.
+    Order 1 extends the bases to ``[U, k₁ V]`` and ``[V, k₁ᴴ U]``, where ``k₁`` is the slope, and
+    projects Euler's step onto both. Order 2 is the midpoint variant: it takes half such a step
+    without truncating, extends those bases with the slope ``k₂`` there, and projects ``X + h k₂``.
+    At a fixed rank r its midpoint has rank 2r.
 
     Parameters
     ----------

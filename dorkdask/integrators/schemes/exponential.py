@@ -1,4 +1,9 @@
-"""Exponential Runge-Kutta schemes."""
+"""Exponential Runge-Kutta schemes.
+
+With ``fᵢ`` for `rhs` at stage i, order 1 retracts ``T = exp(hL) X + h φ₁(hL) f₁``, and order 2
+then ``T + h φ₂(hL) (f₂ − f₁)``. The integrating factor applies the explicit method of that order
+to ``exp(−tL) X``, with one sweep for each stage.
+"""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass

@@ -1,4 +1,8 @@
-"""Schemes that are implicit in the linear part and explicit in the rest."""
+"""Schemes that are implicit in the linear part and explicit in the rest.
+
+``I − hL`` is factored once for each ``h``, and solves act on the r columns of a factor. Automatic
+steps are rounded to powers of ∛2, so that they meet the same ``h`` again. Each stage is retracted.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -71,7 +75,8 @@ class CrankNicolsonLeapfrog:
     """Crank-Nicolson for `linear` and leapfrog for `rhs`, with one retraction for each step.
 
     It is of order 2 and the cheapest scheme, but leapfrog has a parasitic mode that grows where
-    the solution is damped. For long horizons use `IMEX`. The first step is ``IMEX(1)``.
+    the solution is damped. For long horizons use `IMEX`. The first step is ``IMEX(1)``. Later
+    ones retract ``2 (I − hL)⁻¹ (Xₙ₋₁ + h rhs(Xₙ)) − Xₙ₋₁``, where ``L`` is `linear`.
 
     Parameters
     ----------

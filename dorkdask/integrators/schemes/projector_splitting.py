@@ -15,6 +15,9 @@ from .low_order import LowOrder
 class ProjectorSplitting(LowOrder):
     """The K, S and L substeps, on the increments of Euler's method or, symmetrised, of Heun's.
 
+    Order 1 equals `SubspaceIteration`. Order 2 takes K, S, L on ``h (3 k₁ + k₂) / 8``, and then
+    L, S, K on the rest of Heun's increment. The substeps do not evaluate `rhs` again.
+
     Parameters
     ----------
     order : 1 or 2

@@ -1,4 +1,18 @@
-"""Everything that a process needs to take its part in a run."""
+"""Everything that a process needs to take its part in a run.
+
+To add a variable to the result:
+
+- A number with each snapshot is a name in the `records` of `Job.schema`, with a long name in
+  ``store/schema.py``. Every route hands its records to `Progress.commit`, so derive it there.
+  Those of `monte_carlo` have no singular values.
+- A summary over time, like `Peak`, is a class in ``model/outputs.py``, with its rows in `Wanted`
+  and its rule in ``outputs/tally.py``.
+- A number for each member is a `Part` of the `Schema`, as ``member_error`` is, and each block
+  writes its own.
+
+Add the name to `RESERVED` in ``model/fields.py``, so that no parameter or coordinate takes it, and
+to docs/store-format.md. A store that was begun without a record resumes without it.
+"""
 
 import math
 import re
