@@ -15,7 +15,7 @@ spec:
         fsGroup: 1000
       containers:
         - name: run
-          image: &image registry.example.org/dorkdask:0.1.0
+          image: &image registry.example.org/dorkdask:0.2.0
           args: [dorkdask, run, /model/run.toml, -o, /data/run.zarr, --resume,
                  --scheduler, "$(DASK_SCHEDULER_ADDRESS)", --workers, "4"]
           env:
