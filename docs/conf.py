@@ -49,7 +49,14 @@ html_static_path = ["style.css"]
 html_css_files = ["style.css"]
 
 # The public methods of these classes. Whatever else a class has is private.
-METHODS = {"Ensemble": "from_member", "LowRank": "rank, singular_values, norm, to_dense"}
+METHODS = {
+    "Calibration": "plot_posterior, plot_fit",
+    "Ensemble": "from_member, from_step, restart",
+    "Forcing": "__call__",
+    "LowRank": "rank, singular_values, norm, to_dense",
+    "RandomField": "__call__",
+    "Surrogate": "__call__, jacobian",
+}
 
 
 def public_names(module):

@@ -9,6 +9,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 import dorkdask as dk
+from dorkdask.analysis.accessor import DorkAccessor
+from dorkdask.analysis.plots import Plots
 
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,19 +58,41 @@ def test_the_links_hold(page):
         assert not anchor or anchor in anchors(target), link
 
 
+REFERENCE = (ROOT / "docs" / "reference.md").read_text()
+
+
+def assert_listed(name, function, text=REFERENCE):
+    """With its arguments in order, and their defaults."""
+    (given,) = re.findall(rf"`(?:\w+\.)?{name}\((.*?)\)`", text)
+    listed = inspect.signature(eval(f"lambda {given}: None")).parameters.values()
+    real = inspect.signature(function).parameters.values()
+    public = [one for one in real if one.name[0] != "_" and one.name != "self"]
+    assert [(one.name, one.kind, one.default) for one in listed] == [
+        (one.name, one.kind, one.default) for one in public
+    ], name
+
+
 def test_the_reference_has_every_public_name_and_argument():
-    text = (ROOT / "docs" / "reference.md").read_text()
+    rows = "\n".join(re.findall(r"^\| `.*?` \|", REFERENCE, re.MULTILINE))
     for module in (dk, dk.problems, dk.measures):
         for name in module.__all__:
             value = getattr(module, name)
-            if inspect.isfunction(value) or (inspect.isclass(value) and not _is_error(value)):
-                (given,) = re.findall(rf"\| `(?:\w+\.)?{name}\((.*?)\)`", text)
-                listed = [part.partition("=")[0] for part in given.split(", ") if part != "*"]
-                public = [one for one in inspect.signature(value).parameters if one[0] != "_"]
-                assert list(filter(None, listed)) == public, name
+            if callable(value) and not _is_only_received(value):
+                assert_listed(name, value, rows)
             else:
-                assert f"`{name}" in text
+                assert f"`{name}" in REFERENCE
+    for name in ("from_member", "from_step", "restart"):
+        assert_listed(name, getattr(dk.Ensemble, name), rows)
 
 
-def _is_error(kind):
-    return issubclass(kind, Exception)
+def test_the_reference_has_every_method_of_the_accessor():
+    statistics, plots = REFERENCE.split("\n## Analysis")[1].split("`ds.dork.plot` has")
+    for kind, text in ((DorkAccessor, statistics), (Plots, plots.split("\n## ")[0])):
+        for name, method in vars(kind).items():
+            if inspect.isfunction(method) and name[0] != "_":
+                assert_listed(name, method, text)
+
+
+def _is_only_received(kind):
+    """Errors and results, which users do not construct."""
+    return inspect.isclass(kind) and issubclass(kind, Exception | dk.Surrogate | dk.Calibration)
