@@ -23,11 +23,13 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def of_page(page: str):
-    """The last figure that the page's own examples draw."""
+    """The first figure that the page's own examples draw."""
     names: dict = {}
     with TemporaryDirectory() as folder, chdir(folder):
         for block in re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M):
             exec(block, names)
+            if plt.get_fignums():
+                break
     figure = plt.gcf()
     figure.set_size_inches(10, 3)
     return figure
