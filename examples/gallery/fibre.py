@@ -31,7 +31,8 @@ def run(members=20_000, points=256):
         coords={"delay": delay},
         name="A",
     )
-    return dk.solve(model, save_every=0.05)
+    peak = dk.Peak(lambda distance, A, p: abs(A[points // 2]) ** 2)  # at the centre of the pulse
+    return dk.solve(model, save_every=0.05, outputs={"peak": peak})
 
 
 def draw(ds):
@@ -39,8 +40,7 @@ def draw(ds):
     power = abs(ds.sel(delay=slice(-3, 3)).isel(member=0).dork.field()) ** 2
     power.rename("power").plot(x="time", ax=axes[0], cmap="inferno")
     axes[0].set(xlabel="distance", title="one pulse")
-    peak = (abs(ds.sel(delay=0).dork.field()) ** 2).max("time")
-    dots = axes[1].scatter(ds.amplitude[:2000], peak[:2000], 3, ds.chirp[:2000], cmap="coolwarm")
+    dots = axes[1].scatter(ds.amplitude[:2000], ds.peak[:2000], 3, ds.chirp[:2000], cmap="coolwarm")
     axes[1].set(xlabel="amplitude", ylabel="highest power", title="2,000 pulses")
     figure.colorbar(dots, label="chirp")
     return figure
