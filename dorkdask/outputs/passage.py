@@ -1,5 +1,6 @@
 """Some members at full order land on the nodes of a panel, and are read there."""
 
+import itertools
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,13 +9,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..errors import BlowUpError, DorkError
+from ..evaluation.readings import BoundReadings
 from ..integrators import Collapse, Dynamics, Pace, Timing
 from ..integrators.members import FINEST, Method, Pause, Solution, started
+from ..integrators.members.lsoda import Lsoda
 from ..integrators.members.own_steps import OwnSteps
 from ..integrators.members.shared import SharedSteps
 from ..integrators.members.solution import Arrays
 from ..model import Values
 from .plan import OutputPlan
+
+_WATCHED_STEPS, _MOST_LOOKS = 50, 8
+"""On its way to a node a member is seen after every so many steps, in case it has passed its stop.
+
+After so many looks it fails, and gets shorter pieces."""
 
 _OF_EACH = ("carried", "turn")
 """The parts of a `Solution`'s pacing that have a row for each member."""
@@ -77,6 +85,10 @@ class Passage:
     end: States
     failures: dict[int, tuple[Exception, float]] = field(default_factory=dict)
     steps: float = 0.0
+
+
+class PastStop(Collapse):
+    """A member was taken no further, since it has crossed its stop."""
 
 
 class _Ended(Exception):
@@ -160,7 +172,7 @@ class Passer:
         values = self.values if whole else {name: v[own] for name, v in self.values.items()}
         solution = self._solution(own, values, start, places[0, 0])
         try:
-            self._through(passage, solution, values, places[1:], times, look)
+            self._through(passage, solution, own, values, places[1:], times, look)
             return passage
         except (_Ended, MemoryError):
             raise
@@ -200,6 +212,7 @@ class Passer:
         self,
         passage: Passage,
         solution: Solution,
+        own: np.ndarray,
         values: Values,
         places: np.ndarray,
         times: np.ndarray,
@@ -208,12 +221,20 @@ class Passer:
         readings, before = self.plan.readings.bind(values), _steps_of(solution.pacing())
         if isinstance(solution, OwnSteps) and self.plan.is_lenient:
             solution.failures = {}
+        watches = self.plan.stops and self.timing.dt is None and not isinstance(solution, Lsoda)
+        if watches and isinstance(solution, OwnSteps):
+            solution.most_tries = _WATCHED_STEPS
         for node, (place, t) in enumerate(zip(places, times, strict=True)):
-            if len(place) == 1:
-                solution.advance(round(place[0]), self.plan.panels.time(float(place[0])), look)
+            due = look if not watches or isinstance(solution, OwnSteps) else _now_and_then(look)
+            for _ in range(_MOST_LOOKS) if isinstance(solution, OwnSteps) else itertools.count():
+                if self._reaches(solution, place, due):
+                    break
+                self._end_those_past_a_stop(solution, readings, passage.readings[0], t)
             else:
                 assert isinstance(solution, OwnSteps)
-                solution.advance(0, place, look)
+                for i in np.flatnonzero(solution.times < place).tolist():
+                    cause, reached = "needs too many steps", float(solution.times[i])
+                    solution.fail(i, Collapse(reached, int(self.members[own[i]]), cause))
             X = solution.levels[0]
             passage.readings[node] = readings.rows(float(t[0]) if len(t) == 1 else t, X)
             passage.path[node : node + 1] = X
@@ -224,6 +245,43 @@ class Passer:
         passage.steps = float(np.median(_steps_of(passage.end.pacing) - before))
         self.work, self.scheme = self.work + solution.work, solution.scheme or self.scheme
         self.floors = np.fmax(self.floors, solution.floors)
+
+    def changes(self, own: np.ndarray, t: np.ndarray, X: np.ndarray, dt: np.ndarray) -> np.ndarray:
+        """What the model's slope says that the readings of some states change by in a time `dt`."""
+        values = {name: v[own] for name, v in self.values.items()}
+        slope = self.dynamics.block(self.members[own], values).derivative(float(t.mean()), X)
+        readings, little = self.plan.readings.bind(values), 1e-4 * dt
+        return 1e4 * (readings.rows(t, X) - readings.rows(t - little, X - little * slope))
+
+    def _reaches(self, solution: Solution, place: np.ndarray, pause: Pause) -> bool:
+        if len(place) == 1:
+            return solution.advance(round(place[0]), self.plan.panels.time(float(place[0])), pause)
+        assert isinstance(solution, OwnSteps)
+        return solution.advance(0, place, pause)
+
+    def _end_those_past_a_stop(
+        self, solution: Solution, readings: BoundReadings, first: np.ndarray, goal: np.ndarray
+    ) -> None:
+        """Beyond it a model may need steps without end, as where it slides along zero."""
+        rows = self.plan.wanted.crossings[self.plan.wanted.stops]
+        if isinstance(solution, OwnSteps):
+            times = np.minimum(solution.times, goal)
+        else:
+            paces = json.loads(solution.pacing()["paces"].item())
+            times = np.full(first.shape[1], min(pace["t"] for pace in paces))
+        now = readings.rows(times, solution.levels[0])
+        past = (now[rows].real * first[rows].real < 0).any(axis=0) & (times < goal)
+        for column in np.flatnonzero(past).tolist():
+            error = PastStop(float(times[column]), None, "takes very many steps past its stop")
+            if not isinstance(solution, OwnSteps):
+                raise error
+            solution.fail(column, error)
+
+
+def _now_and_then(look: Pause) -> Pause:
+    """For shared steps, which ask after each whether to pause."""
+    calls = itertools.count(1)
+    return lambda: look() or next(calls) % _WATCHED_STEPS == 0
 
 
 def _steps_of(pacing: Arrays) -> np.ndarray:

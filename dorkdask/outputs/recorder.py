@@ -13,7 +13,7 @@ from ..integrators.members.solution import Arrays, never
 from ..model import Ensemble, Values
 from . import polynomials
 from .panels import DEGREE, Panel
-from .passage import Passage, Passer, States
+from .passage import Passage, Passer, PastStop, States
 from .pieces import Pieces
 from .plan import OutputPlan
 from .tally import Ratios, Tally
@@ -171,7 +171,23 @@ class Recorder:
             sizes = self._plan.wanted.tol * np.maximum(sizes, self.floors[:, None] + 1e-300)
             wrong = (norms(polynomials.error(path)) / sizes).max(axis=0)
             ratios[may_stop] = np.fmax(np.maximum(ratios, series)[may_stop], wrong)
+        ratios[self._hovering(a, b, passage, own).any(axis=0)] = np.inf
         ratios[list(passage.failures)] = np.inf
+        return found
+
+    def _hovering(
+        self, a: np.ndarray | float, b: np.ndarray | float, passage: Passage, own: np.ndarray
+    ) -> np.ndarray:
+        """For each crossing and member, whether steps keep it just off a zero that its slope leads
+        to. They do so where a model comes to rest there in a finite time."""
+        rows, Y = self._plan.wanted.crossings, passage.readings
+        found = self.tally.nearly_zero(Y, own)
+        if (some := found.any(axis=0)).any():
+            t, dt = (np.broadcast_to(v, len(own))[some] for v in (b, (b - a) / (len(Y) - 1)))
+            before, last = Y[-2:, rows][..., some].real
+            X = passage.end.levels[0][:, some]
+            change = self._passer.changes(own[some], t, X, dt)[rows].real
+            found[:, some] &= ((last + change) * last < 0) & (abs(last - before) < abs(change) / 2)
         return found
 
     def _add_or_refine(
@@ -232,9 +248,16 @@ class Recorder:
                 (self._ratios(a, b, passage, own).worst <= 1) | smallest,
                 np.zeros(len(own), bool),
             )
+            if smallest.any():
+                rows, columns = np.nonzero(self._hovering(a, b, passage, own) & smallest)
+                passage.readings[-1, self._plan.wanted.crossings[rows], columns] *= -1
             for column, (error, t) in passage.failures.items():
                 good[column] = False
-                if smallest[column] or self._is_settled(own[column], a[column], b[column], t):
+                if smallest[column] and self._stops_as_it_fails(
+                    passage, column, own[column], error
+                ):
+                    good[column] = True
+                elif smallest[column] or self._is_settled(own[column], a[column], b[column], t):
                     self._fail(own[column], error, b[column] if np.isnan(t) else t)
                     lost[column] = True
                 elif not np.isnan(t):
@@ -244,6 +267,20 @@ class Recorder:
                 states.put(live[moved], passage.end.of(moved))
             pieces.judge(good, lost | ~np.isnan(tally.stopped_at[own]))
         return states
+
+    def _stops_as_it_fails(
+        self, passage: Passage, column: int, member: int, error: Exception
+    ) -> bool:
+        """A model may end at the very stop, as a tank does that drains by the root of its level.
+
+        Then the member's shortest piece is made to end there, with the state at its start.
+        """
+        Y, path = passage.readings[..., column], passage.path[..., column]
+        rows = self.tally.nearest_stop(Y[0], member, isinstance(error, PastStop))
+        if len(rows) and np.isfinite(path[0]).all():
+            Y[1:], path[1:] = Y[0], path[0]
+            Y[:, rows] *= np.linspace(1, -1, len(Y))[:, None]
+        return bool(len(rows))
 
     def _is_settled(self, member: int, a: float, b: float, t: float) -> bool:
         """Whether shorter pieces would tell nothing more of a member that fails at `t` in one."""

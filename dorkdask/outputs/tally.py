@@ -12,6 +12,9 @@ from .panels import Panel
 Some: TypeAlias = "np.ndarray | slice"
 """Columns of a block."""
 
+_NEAR = 1e-2
+"""Of its largest size so far. A crossing's function may be zero but for the steps' error."""
+
 _FEW_ROUGH_PANELS = 16
 """A short panel may have this share of an integral's error, since jumps and kinks are few."""
 
@@ -219,6 +222,24 @@ class Tally:
         self.failed_at[member] = t
         self._totals[np.r_[self.wanted.peaks, self.wanted.integrals], member] = np.nan
 
+    def nearly_zero(self, Y: np.ndarray, some: np.ndarray) -> np.ndarray:
+        """For each crossing and member, whether it is still to come and a piece ends near it."""
+        rows, signed = self.wanted.crossings, self._signs[:, some]
+        largest = np.maximum(abs(signed), abs(Y[:, rows]).max(axis=0))
+        one_sign = (Y[:, rows].real * Y[-1, rows].real > 0).all(axis=0)
+        shares = one_sign * abs(Y[-1, rows]) / largest
+        return np.isnan(self._totals[rows][:, some]) & (shares > 0) & (shares < _NEAR)
+
+    def nearest_stop(self, y: np.ndarray, member: int, crossed: bool) -> np.ndarray:
+        """The row of one that a reading is all but at, or of any if it has `crossed` one."""
+        rows, sizes = (
+            self.wanted.crossings[self.wanted.stops],
+            self._signs[self.wanted.stops, member],
+        )
+        shares = np.nan_to_num(abs(y[rows] / sizes), nan=np.inf, posinf=np.inf)
+        best = np.argsort(shares)[:1]
+        return rows[best[(shares[best] < self.wanted.tol) | crossed]]
+
     def waits(self, member: int) -> bool:
         """Whether one of its crossings is still to come."""
         return bool(np.isnan(self._totals[self.wanted.crossings, member]).any())
@@ -248,7 +269,7 @@ class Tally:
 
     def _signed(self, G: np.ndarray, some: Some) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The sign of each crossing so far, the node from which it has that, and if it is due."""
-        signs, seen = self._signs[:, some], abs(G) > 0
+        signs, seen = np.sign(self._signs[:, some]), abs(G) > 0
         since = np.where(signs == 0, seen.argmax(axis=0), 0)
         first = np.nan_to_num(np.sign(np.take_along_axis(G, since[None], 0)[0]))
         signs = np.where(signs == 0, first, signs)
@@ -256,7 +277,9 @@ class Tally:
 
     def _zeros(self, G: np.ndarray, some: Some) -> np.ndarray:
         signs, since, due = self._signed(G, some)
-        self._signs[:, some], G, zeros = signs, G * signs, np.full(signs.shape, np.nan)
+        # Each sign is kept with the largest size so far.
+        self._signs[:, some] = signs * np.fmax(abs(self._signs[:, some]), abs(G).max(axis=0))
+        G, zeros = G * signs, np.full(signs.shape, np.nan)
         if (near := due & (G.min(axis=0) <= polynomials.bulge(G))).any():
             zeros[near] = polynomials.first_zero(G[:, near], since[near])
         return np.where(np.isnan(zeros), zeros, 1.0) if self.wanted.stepwise else zeros

@@ -93,6 +93,19 @@ def test_stopped_members_stay_so_on_workers_and_after_a_resume(run, three_worker
     check_cells(run(cell(), output_times=TIMES, client=three_workers, **how))
 
 
+@pytest.mark.parametrize("end", [3, 1e5])
+@pytest.mark.parametrize("root", [np.sqrt, np.cbrt], ids=["no value beyond", "sliding beyond"])
+def test_a_tank_that_runs_dry(root, end):
+    rates = np.linspace(1, 2, 9)
+    model = dk.Ensemble.from_member(
+        lambda t, u, p: [-p["k"] * root(u[0]), 1], [1.0, 0.0], (0, end), parameters={"k": rates}
+    )
+    ds = dk.solve(model, outputs={"dry": dk.Crossing(lambda t, u, p: u[0], stop=True)})
+    expected = (2 if root is np.sqrt else 1.5) / rates
+    assert worst(ds.dry, expected) < 3 * TOL
+    assert worst(ds.dork.field()[-1, :, 1], expected) < 3 * TOL
+
+
 def test_a_loop_stops_after_the_step_that_crosses():
     model = dk.Ensemble.from_step(
         lambda t, u, p: u - p["k"], np.ones(2), (0, 9), dt=1, parameters={"k": [0.3, 0.15, 0.01]}

@@ -83,9 +83,12 @@ class OwnSteps:
     failures
         If this is set to a dict, a member that collapses is put there by its column, and the others
         go on. Its state is NaN.
+    most_tries
+        After about so many in one call, `advance` returns as if it were paused.
     """
 
     failures: dict[int, Collapse] | None = None
+    most_tries = math.inf
 
     def __init__(
         self,
@@ -129,6 +132,11 @@ class OwnSteps:
         """The most that a member has had."""
         return int(self._carried[:, TRIES].max())
 
+    @property
+    def times(self) -> np.ndarray:
+        """Those that the members have come to."""
+        return self._carried[:, T].copy()
+
     @staticmethod
     def tries_in(pacing: Arrays) -> np.ndarray:
         """Those that each member has had."""
@@ -140,15 +148,18 @@ class OwnSteps:
     def advance(self, step: int, t: float | np.ndarray, pause: Pause = never) -> bool:
         """Each member may have a time of its own to go to."""
         carried = self._carried
+        enough = carried[:, TRIES] + self.most_tries
         for piece in pieces(self._timing, carried[:, T].min(), np.max(t)):
             carried[:, END] = np.minimum(t, piece[0])
             while len(left := np.flatnonzero(carried[:, T] < carried[:, END])):
+                if not len(left := left[carried[left, TRIES] < enough[left]]):
+                    return False
                 turn = self._turn[left].min()
                 some = left[self._turn[left] == turn]
                 if turn == _ALONE:
                     self._march(some[0], float(carried[some[0], END]))
                 else:
-                    self._pass(some, turn, piece, pause)
+                    self._pass(some, turn, piece, pause, enough[some].max())
                 if (carried[:, T] < t).any() and pause():
                     return False
         if np.finfo(self._dtype).bits < 64:  # as a run does that goes on from a store
@@ -165,7 +176,12 @@ class OwnSteps:
             return None
 
     def _pass(
-        self, some: np.ndarray, turn: int, piece: tuple[float, float, float], pause: Pause
+        self,
+        some: np.ndarray,
+        turn: int,
+        piece: tuple[float, float, float],
+        pause: Pause,
+        enough: float,
     ) -> None:
         """Until each of these members is through the piece, has failed, or is due for a review."""
         carried, timing, patience = self._carried, self._timing, self._method.patience
@@ -178,6 +194,7 @@ class OwnSteps:
         tries, began = carried[some, TRIES], carried[some, T]
         due = (tries.min() // _REVIEW + 1) * _REVIEW
         due = min(due, patience) if tries.min() < patience else due
+        due = min(due, enough)
         longest = min(timing.longest, (turn == _FIRST and self._method.stable) or math.inf)
         limits = Limits(*piece[1:], timing.tol, longest, end - start, self._method.floor, due)
         before = self.work
@@ -200,7 +217,7 @@ class OwnSteps:
         for i in np.flatnonzero(failed & final):
             causes = {Status.NO_SLOPE: Collapse.NO_SLOPE, Status.UNBOUNDED: Collapse.UNBOUNDED}
             cause = causes.get(carried[some[i], STATUS], Collapse.too_many(gained[i]))
-            self._fail(some[i], Collapse(float(reached[i]), int(self._members[some[i]]), cause))
+            self.fail(some[i], Collapse(float(reached[i]), int(self._members[some[i]]), cause))
         if (
             turn == _FIRST
             and due == patience
@@ -211,7 +228,8 @@ class OwnSteps:
         self._turn[some[failed]] += 1
         carried[some[failed], STATUS] = 0
 
-    def _fail(self, i: int, collapse: Collapse) -> None:
+    def fail(self, i: int, collapse: Collapse) -> None:
+        """End the member of a column."""
         if self.failures is None:
             raise collapse
         self.failures[int(i)], self._carried[i, T], self._states[i] = collapse, np.inf, np.nan
@@ -230,7 +248,7 @@ class OwnSteps:
             while pace.t < end:
                 march.advance(end)
         except Collapse as collapse:
-            self._fail(i, collapse)
+            self.fail(i, collapse)
             return
         self._states[i] = as_real(march.levels[0])[:, 0]
         carried[T], carried[DT] = end, pace.dt

@@ -25,6 +25,8 @@ _AMPLIFIED, _MOST_AMPLIFIED = 2.0, 100.0
 _MARGIN = 1.5
 """Shared panels err so many times less than they may on those few, for the sake of the others."""
 
+_BEFORE_A_STOP = 0.9
+
 _NARROWER = 64
 """What each narrowing takes off their error. It about halves the panels."""
 
@@ -73,6 +75,18 @@ def rehearsed_outputs(job: Job, shares_panels: bool, can_leave: bool, look: Paus
         strictness = 2.0 ** round(math.log2(min(plan.amplification, _MOST_AMPLIFIED)))
         strategy = replace(strategy, strictness=strictness)
     return replace(job, outputs=replace(plan, panels=panels), strategy=strategy)
+
+
+def before_any_end(job: Job, members: np.ndarray, look: Pause) -> float:
+    """A time at which none of some members has come to its stop."""
+    plan, timing, (start, end) = job.outputs, job.timing, job.problem.t_span
+    if plan is None or not plan.stops:
+        return end
+    name = "given" if timing.integrator else "imex" if job.dynamics.system.matrices else "explicit"
+    method = Method(name, patience=1000)  # type: ignore[arg-type]
+    recorder = Recorder(replace(plan, masks=True), job.dynamics, timing, method, members)
+    recorder.advance(0, end, look)
+    return start + _BEFORE_A_STOP * (np.fmin.reduce(recorder.tally.stopped_at, initial=end) - start)
 
 
 def signature(plan: OutputPlan | None) -> str:

@@ -35,7 +35,7 @@ from ...plan.job import Job
 from ...plan.strategy import Tuned
 from ...process import tuned
 from ..in_blocks import BlockRoute, cut
-from ..outputs import OutputJudge, at_random, signature
+from ..outputs import OutputJudge, at_random, before_any_end, signature
 from ..progress import Checkpoint, Records
 from ..route import Site
 from .factoring import OUTPUTS, Arrays, Merger, Turning
@@ -118,14 +118,16 @@ class FullOrderRoute(BlockRoute):
             for step in steps[:: -math.ceil(len(steps) / POLICY.rehearsal_times)][::-1]
         ]
         timing, lenient = replace(job.timing, tol=job.goal), job.outputs and job.outputs.is_lenient
-        if lenient:  # they may fail long before a snapshot
-            times = (schedule.end - (schedule.end - schedule.start) * (1 - _EARLY)).tolist()
+        members = at_random(ensemble, count, 4)
         try:
             with tuned(), np.errstate(all="ignore"):
+                if lenient:  # they may end long before a snapshot
+                    end = float(before_any_end(job, members, lambda: site.control.signalled))
+                    times = (end - (end - schedule.start) * (1 - _EARLY)).tolist()
                 found = rehearsed(
                     job.dynamics,
                     timing,
-                    at_random(ensemble, count, 4),
+                    members,
                     times,
                     job.goal,
                     size,
