@@ -102,6 +102,7 @@ class Batch:
             results.append(np.empty((rows, width)))
             words[1 + place] = word(results[-1])
         tiles = self.machine.tiles(members) if tiles is None else tiles
+        self.machine.check(tiles)
         words[0] *= len(tiles)
         header = tiles[:, self._header : self._header + 1 + len(words)].view(np.int64)
         header[:, 0, 0], header[:, 0, 1] = 8 * lanes * np.arange(len(tiles)), 8 * width

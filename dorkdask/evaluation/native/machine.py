@@ -206,9 +206,15 @@ class Machine:
         tiles[:, ONE], tiles[:, MINUS_ONE] = 1, -1
         return tiles
 
+    def check(self, tiles: np.ndarray) -> None:
+        """Refuse memory that is not laid out as the `tile`, in which all places were checked."""
+        shape = self.tile.rows, self.tile.lanes
+        if tiles.shape[1:] != shape or tiles.dtype != float or not tiles.flags.c_contiguous:
+            raise IndexError(f"native code for tiles of {shape} got memory of {tiles.shape}")
+
     def run(self, tiles: np.ndarray, rounds: int = 1) -> bool:
         """Go through the list up to `rounds` times, while the last operation answers nonzero."""
-        assert tiles.shape[1:] == (self.tile.rows, self.tile.lanes) and tiles.dtype == float
+        self.check(tiles)
         address, busy = word(tiles), False
         arguments = np.array(
             [0, 0, tiles.nbytes, tiles.strides[0], 1 if self.calls_back else rounds]

@@ -140,9 +140,8 @@ class Repeated:
             inputs = [(first, real_size(node)) for node, first in flow.model.fixed.items()]
             inputs += [(flow.times, count)] * flow.timed
             inputs += [(flow.sizes, flow.fields)] * (Kind.JACOBIAN in flow.plan.kinds)
-            self._batches[count] = self._list.batch(
-                inputs, [(flow.spare, flow.size)] * bool(flow.spare and count % 2), count
-            )
+            moved = [(flow.spare, flow.size)] * bool(flow.spare and count % 2)
+            self._batches[count] = self._list.batch(inputs, count=count, levels=moved)
         return self._batches[count]
 
     def tiles(self, members: int) -> np.ndarray:
@@ -166,4 +165,4 @@ class Repeated:
         flow, blocks = self._flow, [*map(as_real, levels), *others]
         blocks += [np.array(times)[:, None]] * flow.timed
         blocks += [self._meter.norms(levels[0])] if Kind.JACOBIAN in flow.plan.kinds else []
-        return self._batch(len(times))(blocks, levels[0].shape[1], tiles)[-len(levels) :]
+        return self._batch(len(times))(blocks, levels[0].shape[1], tiles)

@@ -133,12 +133,13 @@ class StepList:
         outputs: Sequence[Buffer] = (),
         count: int | None = None,
         marks: Sequence[int] = (),
+        levels: Sequence[Buffer] = (),
     ) -> Batch:
         """Of the first `count` steps, with further inputs and outputs after its own.
 
         Its own inputs are the time levels and any increments. Batches that differ only in the
-        `count` can run on the same memory. The last outputs are the states after as many steps as
-        each of the `marks` says.
+        `count`, and in where the time `levels` are at the end, can run on the same memory. The last
+        outputs are the states after as many steps as each of the `marks` says.
         """
         count, processes = count or len(self._ends), self._flow.processes
         inputs = [*self._given, *[(self._noise, count * processes)] * bool(processes), *inputs]
@@ -148,7 +149,8 @@ class StepList:
         for mark, (first, size) in reversed(list(zip(marks, states, strict=True))):
             at = self._ends[mark - 1]
             ops[at:at] = [*turning, copy(flow.tile, first, flow.outer[0], size)]
-        return Batch(twin_of(self._flow.tile), inputs, ops, [*self._kept, *outputs, *states])
+        outputs = [*(levels or self._kept), *outputs, *states]
+        return Batch(twin_of(flow.tile), inputs, ops, outputs)
 
 
 def increments_of(
