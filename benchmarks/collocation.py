@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 from scipy.integrate import solve_ivp
+from tables import header, row
 from threadpoolctl import threadpool_limits
 
 import dorkdask as dk
@@ -186,9 +187,7 @@ def compare(law, inputs, members, most):
     start = time.process_time()
     coefficients, modes = collocate(law, y, indices)
     rival = Outcome(time.process_time() - start, error(coefficients[:CHECKED] @ modes, truth))
-    missed = ", which miss the tolerance" * bool(rival.error > TOL)
-    ratios = f"{plain.seconds / ours.seconds:.2g} | {rival.seconds / ours.seconds:.2g}"
-    return f"{members:,} | {ours} | {plain} | {rival}, {len(indices)} nodes{missed} | {ratios}"
+    return f"{members:,}", str(ours), str(plain), str(rival), f"{len(indices):,}"
 
 
 def main():
@@ -202,11 +201,11 @@ def main():
         "A kink in the parameters": (kinked, 3, args.members),
         "A small ensemble": (smooth, 3, 50),
     }
-    print("| Case | Members | solve | monte_carlo | Collocation | Each over solve | |")
+    header("Case", "Members", "`solve`", "`monte_carlo`", "Collocation", "Its nodes")
     with threadpool_limits(1):
         dk.solve(ensemble(smooth, np.linspace(-1, 1, 900).reshape(-1, 3)))  # first imports
         for name, case in cases.items():
-            print(f"| {name} | {compare(*case, args.nodes)} |", flush=True)
+            row(name, *compare(*case, args.nodes))
 
 
 if __name__ == "__main__":

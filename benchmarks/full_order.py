@@ -1,19 +1,13 @@
 """Whole default runs on one core, in CPU time, with compiling included.
 
-    python benchmarks/full_order.py compiled|diffrax|lsoda|choice|sizes|workers [NAME ...]
-    python benchmarks/full_order.py release FOLDER [NAME ...]
+    python benchmarks/full_order.py choice|compiled|diffrax|lsoda|sizes|workers [NAME ...]
 
-`release` compares with the dorkdask in FOLDER, such as ``git worktree add FOLDER b964315``.
 `diffrax` needs that package. Errors are those of the final state of the first members, against
 SciPy. A rival gets the loosest tolerance at which its error is no larger, and compiles for free.
 """
 
 import argparse
-import importlib.util
 import json
-import os
-import statistics
-import subprocess
 import sys
 import tempfile
 import time
@@ -22,15 +16,14 @@ from pathlib import Path
 
 import dask
 import numpy as np
+from tables import header, row
 from threadpoolctl import threadpool_limits
 
 import dorkdask as dk
+from dorkdask.evaluation.native import jit
 
-# By its path, because another release's folder has tests of its own.
-_HOME = Path(__file__).parents[1] / "tests/models/__init__.py"
-_SPEC = importlib.util.spec_from_file_location("models_of_the_tests", _HOME)
-sys.modules[_SPEC.name] = models = importlib.util.module_from_spec(_SPEC)
-_SPEC.loader.exec_module(models)
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from tests import models
 
 MODELS = {m.__name__: m for m in models.PAYING + models.HARD + models.OWN + models.FRONTS}
 MODELS["opaque_ignition"] = models.fronts.opaque_ignition
@@ -45,10 +38,9 @@ def timed(function, *arguments, **keywords):
 
 def whole_run(function, case, repeats=1, **keywords):
     """The least time, each with an empty cache of machine code, and the result."""
-    jit, runs = sys.modules.get("dorkdask.evaluation.native.jit"), []
+    runs = []
     for _ in range(repeats):
-        if jit is not None:
-            jit.host(), jit.forget()
+        jit.host(), jit.forget()
         runs.append(timed(lambda: function(dk.Ensemble.from_member(**case), **keywords)))
     return min(runs, key=lambda run: run[0])
 
@@ -87,11 +79,9 @@ def race(name, members, rival):
         (t for t in LADDER if error([rival(case, CHECKED, t)], truth) <= reached), LADDER[-1]
     )
     theirs = min(timed(rival, case, members, tol)[0] for _ in range(2))
-    print(
-        f"{name:18}{members:7,} members {ours:6.2f} s, error {reached:.0e}; "
-        f"rival {theirs:6.2f} s; ratio {ours / theirs:.2f}",
-        flush=True,
-    )
+    missed = error([rival(case, CHECKED, tol)], truth)
+    both = f"{ours:.2f} s, {reached:.0e}", f"{theirs:.2f} s, {missed:.0e}"
+    row(f"`{name}`", f"{members:,}", *both, f"{theirs / ours:.2f}")
 
 
 def compiled(names):
@@ -104,6 +94,7 @@ def compiled(names):
         "ice_line": 320,
         "adsorber": 1600,
     }
+    header("Model", "Members", "`monte_carlo`", "Numba", "Times faster")
     for name in names or sizes:
         race(name, sizes[name], lambda *call, name=name: compiled_models.run(name, *call))
 
@@ -123,6 +114,7 @@ def diffrax(names):
         a, b = (0.1 * jnp.diff(jnp.pad(f, 1, mode="edge"), 2) for f in (S, I))
         return jnp.concatenate([a - p["beta"] * S * I, b + p["beta"] * S * I - 0.1 * I])
 
+    header("Model", "Members", "`monte_carlo`", "diffrax", "Times faster")
     for rhs, members in ((lorenz96, 8000), (epidemic, 3200)):
         end = MODELS[rhs.__name__](1)["t_span"][1]
 
@@ -160,72 +152,50 @@ def lsoda(names):
     def loop(case, members, tol):
         return np.array([models.truth(case, i, "LSODA", tol)["u"] for i in range(members)])
 
+    header("Model", "Members", "`monte_carlo`", "LSODA", "Times faster")
     race("opaque_ignition", 200, loop)
 
 
-def one(names):
-    """For `release`, in a process of its own."""
-    name, members = names[0], int(names[1])
-    whole_run(dk.solve, MODELS["epidemic"](8, 8))  # the imports that a first run makes
-    case = MODELS[name](members)
-    seconds, ds = whole_run(dk.solve, case)
-    print(json.dumps([seconds, route(ds), [A.tolist() for A in final(ds, 2)]]))
-
-
-def release(arguments):
-    folder, *names = arguments
-    for group, members in ((models.FRONTS, 1000), (models.PAYING, 20_000)):
-        ratios = []
-        for model in (m for m in group if not names or m.__name__ in names):
-            command = [sys.executable, __file__, "one", model.__name__, str(members)]
-            (then, _, _), (now, way, fields) = (
-                json.loads(
-                    subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(home)})
-                )
-                for home in (folder, Path(__file__).parents[1])
-            )
-            ratios.append(then / now)
-            wrong = error([np.array(A) for A in fields], answers(model, model(members), 2))
-            print(
-                f"{model.__name__:22}{then:7.1f} s, now {now:6.2f} s, {then / now:6.1f} times "
-                f"faster; error {wrong:.0e}, {way}",
-                flush=True,
-            )
-        if ratios:
-            print(
-                f"with {members:,} members: median {statistics.median(ratios):.1f}, "
-                f"least {min(ratios):.1f}"
-            )
-
-
-def choice(names):
-    """`solve` against `monte_carlo`. Where pilots stay, that is scaled up from fewer members."""
-    for name in names or [n for n in MODELS if n != "opaque_ignition"]:
-        ours, ds = whole_run(dk.solve, MODELS[name](2000))
-        theirs = (
-            whole_run(dk.monte_carlo, MODELS[name](2000))[0]
-            if route(ds) != "pilots" or ours < 1
-            else None
-        )
-        if theirs is None:
-            few, more = (whole_run(dk.monte_carlo, MODELS[name](n))[0] for n in (200, 400))
-            theirs = more + 8 * max(more - few, 0)
-        print(
-            f"{name:22}{ours:6.2f} s, monte_carlo {theirs:6.2f} s, "
-            f"ratio {ours / theirs:.2f}, {route(ds)}",
-            flush=True,
+def choice(names, checked=4):
+    """`solve` against `monte_carlo`, with the same `tol`."""
+    header("Model", "Unknowns × members", "Route", "`solve`", "`monte_carlo`", "Times faster")
+    whole_run(dk.solve, MODELS["burgers"](2000, 100))  # the imports that a first run makes
+    hard = ["sorption", "dam_break", "epidemic", "lorenz96", "adsorber", "mountain_glacier", "axon"]
+    for name in names or [model.__name__ for model in models.PAYING] + hard:
+        members = 20_000 if MODELS[name] in models.PAYING else 4000
+        case = MODELS[name](members)
+        truth = answers(MODELS[name], case, checked)
+        ours, ds = whole_run(dk.solve, case)
+        way, reached = route(ds), error(final(ds, checked), truth)
+        theirs, count, ds = scaled_up(case, members, members if way != "pilots" else 100)
+        row(
+            f"`{name}`",
+            f"{sum(A.shape[1] for A in truth):,} × {members:,}",
+            way,
+            f"{ours:.1f} s, {reached:.0e}",
+            f"{'≈ ' * (count < members)}{theirs:.1f} s, {error(final(ds, checked), truth):.0e}",
+            f"{theirs / ours:.1f}",
         )
 
 
-def sizes(names):
+def scaled_up(case, members, count, enough=2.0):
+    """Seconds of `monte_carlo`, from ever more members until two runs differ by `enough`."""
+    fewer, shorter = 0, None
+    while True:
+        few = {name: values[:count] for name, values in case["parameters"].items()}
+        seconds, ds = whole_run(dk.monte_carlo, case | {"parameters": few})
+        if count == members:
+            return seconds, count, ds
+        if fewer and seconds - shorter > enough:
+            return seconds + (seconds - shorter) * (members - count) / (count - fewer), count, ds
+        fewer, shorter, count = count, seconds, min(4 * count, members)
+
+
+def sizes(names, counts=(50, 200, 1000, 20_000)):
+    header("Model", *(f"{count:,} members" for count in counts))
     for name in names or ["brusselator", "finite_element_heat", "burgers"]:
-        runs = {n: whole_run(dk.solve, MODELS[name](n)) for n in (50, 200, 1000, 5000, 20_000)}
-        print(
-            name,
-            *(f"{n:,}: {s:.2f} s ({route(ds)})" for n, (s, ds) in runs.items()),
-            sep="; ",
-            flush=True,
-        )
+        runs = (whole_run(dk.solve, MODELS[name](count), 2) for count in counts)
+        row(f"`{name}`", *(f"{seconds:.2f} s, {route(ds)}" for seconds, ds in runs))
 
 
 def workers(names):
@@ -233,7 +203,7 @@ def workers(names):
     import cloudpickle
     from timing import workers as cluster
 
-    for module in (m for name, m in sys.modules.items() if name.startswith(_SPEC.name)):
+    for module in (m for name, m in sys.modules.items() if name.startswith(models.__name__)):
         cloudpickle.register_pickle_by_value(module)
     runs = {
         "full order": lambda: dk.Ensemble.from_member(**MODELS["mountain_glacier"](30_000)),
@@ -254,9 +224,7 @@ def workers(names):
 
 
 if __name__ == "__main__":
-    parts = {
-        f.__name__: f for f in (compiled, diffrax, lsoda, release, one, choice, sizes, workers)
-    }
+    parts = {f.__name__: f for f in (choice, compiled, diffrax, lsoda, sizes, workers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("names", nargs="*")

@@ -1,6 +1,6 @@
 """Whole runs of Fisher-KPP with default settings on one core, against benchmarks/rivals.py.
 
-    python benchmarks/whole_runs.py [--only small|large|witnesses|rates]
+    python benchmarks/whole_runs.py [--only small|large|rates]
 
 Times include compiling. Errors are those of the final state of 200 members, against the converged
 solution.
@@ -14,6 +14,7 @@ import dask
 import numpy as np
 import rivals
 import scipy.stats as st
+from tables import header, row
 from threadpoolctl import threadpool_limits
 
 import dorkdask as dk
@@ -107,24 +108,15 @@ def least(repeats, *runs):
 
 def race(case, repeats):
     runs = [case.ours, lambda: case.ours(dt=DT), lambda: (case.compiled(), case.stepped)]
-    names = ["solve(tol)", "solve(tol, dt), 200 steps", "compiled IMEX(2)"]
     if case.points == 400:
         settings = case.tuned(2e-4)
-        runs, names = [*runs, lambda: case.pod_deim(*settings)], [*names, f"POD-DEIM {settings}"]
-    results = least(repeats, *runs)
-    print(f"{case.points:,} x {case.members:,}", "with a growth field" * case.field)
-    for name, (seconds, error) in zip(names, results, strict=True):
-        against = [f"{rival / seconds:8.1f}" for rival, _ in results[2:]]
-        line = f"  {name:28}{seconds:9.2f} s, error {error:.1e}, times faster:"
-        print(line, *against, flush=True)
-
-
-def share_of_witnesses():
-    case = Case(10_000, 100_000)
-    for how in ({}, {"dt": DT}):
-        runs = [lambda count=count, how=how: case.ours(witnesses=count, **how) for count in (8, 0)]
-        (with_them, _), (without, _) = least(12, *runs)
-        print(f"witnesses at 10,000 x 100,000 with {how}: {1 - without / with_them:.0%} of the run")
+        runs.append(lambda: case.pod_deim(*settings))
+    (ours, error), (held, _), (compiled, _), *reduced = least(repeats, *runs)
+    gains = [
+        f"{rival / ours:.1f} ({rival / held:.1f})" for rival in (compiled, *[s for s, _ in reduced])
+    ]
+    title = f"{case.points:,} × {case.members:,}" + ", a growth field of 30 terms" * case.field
+    row(title, f"{ours:.2f} s, {error:.0e}", *gains, *[""] * (not reduced))
 
 
 def flops_of(one):
@@ -181,17 +173,17 @@ def flop_rates():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["small", "large", "witnesses", "rates"])
+    parser.add_argument("--only", choices=["small", "large", "rates"])
     only = parser.parse_args().only
     with dask.config.set(num_workers=1), threadpool_limits(1):
+        if only != "rates":
+            header("Points × members", "`solve`", "Times faster than compiled", "Than POD-DEIM")
         if only in (None, "small"):
             race(Case(400, 20_000), 5)
             race(Case(400, 20_000, field=True), 5)
         if only in (None, "large"):
             race(Case(10_000, 100_000), 2)
             race(Case(10_000, 1_000_000), 1)
-        if only in (None, "witnesses"):
-            share_of_witnesses()
         if only in (None, "rates"):
             flop_rates()
 
