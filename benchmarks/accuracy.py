@@ -1,16 +1,16 @@
-"""Every model of tests/models with nothing but `tol`, against SciPy.
+"""The models of tests/models, but for `FRONTS`, with nothing but `tol`, against SciPy.
 
 python benchmarks/accuracy.py [--members N] [--tol E ...] [NAME ...]
 """
 
 import argparse
-import json
 import sys
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
+from full_order import route
 
 import dorkdask as dk
 
@@ -28,11 +28,6 @@ def error_of(ds, answers):
         values = found[name] if len(answers[0]) > 1 else found
         errors.append(np.linalg.norm(values.values - expected) / np.linalg.norm(expected))
     return max(errors)
-
-
-def route_of(ds):
-    notes = " ".join(json.loads(ds.attrs["dorkdask_notes"]))
-    return "pilots" if "pilots steer" in notes and "full order" not in notes else "full order"
 
 
 def main():
@@ -55,7 +50,7 @@ def main():
             seconds, error = time.process_time() - began, error_of(ds, answers)
             figures = f"{error / tol:11.2f}{ds.measured_error.values[-1] / error:16.2f}"
             warned = "".join(f"; warns: {str(one.message)[:45]}" for one in caught)
-            line = f"{model.__name__:22}{tol:7.0e}{figures}{seconds:9.1f}  {route_of(ds)}{warned}"
+            line = f"{model.__name__:22}{tol:7.0e}{figures}{seconds:9.1f}  {route(ds)}{warned}"
             print(line, flush=True)
 
 

@@ -66,7 +66,8 @@ def error(fields, truth):
 
 
 def route(ds):
-    return json.loads(ds.attrs["dorkdask_settings"]).get("route")
+    name = json.loads(ds.attrs["dorkdask_settings"])["route"]
+    return "full order" if name == "dense" else name
 
 
 def race(name, members, rival):

@@ -1,12 +1,11 @@
-"""What split="points" gains on a large grid: time, memory, and a model for more workers.
+"""What split="points" gains on a large grid: time and memory.
 
-    python benchmarks/points.py explicit|longer|implicit|memory|aquifer|model [SIDE]
+    python benchmarks/points.py explicit|implicit|memory [SIDE]
 
 SIDE is the number of cells along the grid, for a smaller trial.
 """
 
 import json
-import math
 import resource
 import sys
 import tempfile
@@ -14,19 +13,12 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from pathlib import Path
 
-import dask
 import numpy as np
 import scipy.stats as st
 from timing import best_of, workers
 
 import dorkdask as dk
-from dorkdask.tall.link import WorkerLink
-
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
-
-BANDWIDTH = 1e9
 
 
 def bloom(side, end, implicit=False, rows=None):
@@ -111,11 +103,6 @@ def explicit(side=1000):
     speed(side, 0.4)
 
 
-def longer(side=1000):
-    """Four times the span, over which the start counts for less."""
-    speed(side, 1.6)
-
-
 def implicit(side=1000):
     speed(side, 0.04, implicit=True, integrator=dk.IMEX(2), dt=0.01)
 
@@ -130,80 +117,8 @@ def memory(side=1000):
     print(f"that is {peaks[4] / peaks[1]:.0%}; the client needs {peak() / 1e9:.2f} GB")
 
 
-def aquifer(side=128):
-    import aquifer as example
-
-    model, limit = example.aquifer(side), 0.6e9 + 3.4e9 * (side / 128) ** 3
-    print(f"{model.shape[0]:,} points, and {limit / 1e9:.1f} GB for each worker")
-    with workers(4, memory_limit=limit) as client, tempfile.TemporaryDirectory() as store:
-        began = time.perf_counter()
-        ds = example.run(model, store, client)
-        seconds, peaks = time.perf_counter() - began, client.run(peak).values()
-        print(f"{seconds:.0f} s, measured error {float(ds.measured_error.max()):.1e}")
-        print(f"the workers needed {', '.join(f'{one / 1e9:.2f}' for one in peaks)} GB")
-    dask.config.set({"dorkdask.tries": 1})
-    try:
-        with workers(1, memory_limit=limit) as client, tempfile.TemporaryDirectory() as store:
-            example.run(model, store, client)
-        print("one worker is enough")
-    except dk.DorkError as error:
-        print(f"on one worker: {error}")
-
-
-def _count_messages():
-    send, WorkerLink.sent = WorkerLink.send, np.zeros(2)
-
-    def counted(link, to, message):
-        WorkerLink.sent += 1, len(message)
-        send(link, to, message)
-
-    WorkerLink.send = counted
-
-
-def _usage():
-    return np.array([time.process_time(), peak(), *WorkerLink.sent])
-
-
-def _costs(model, count):
-    """The seconds, the caller's CPU time, and a worker's CPU time, memory and messages."""
-    with workers(count, memory_limit=0) as client:
-        client.run(_count_messages)
-        timed(bloom(16, 0.01), split="points", client=client)
-        before, began = client.run(_usage), time.thread_time()
-        seconds = timed(model, split="points", client=client)[0]
-        used = [after - before[address] for address, after in client.run(_usage).items()]
-    return seconds, time.thread_time() - began, *np.mean(used, axis=0)
-
-
-def model(side=500):
-    """Fit ``repeated + shared / workers`` to runs on one and on two workers."""
-    _, client, *one = _costs(bloom(side, 0.4), 1)
-    _, _, *two = _costs(bloom(side, 0.4), 2)
-    one, (messages, sent), two = np.array(one[:2]), two[2:], np.array(two[:2])
-    repeated, shared = np.maximum(2 * two - one, 0) / side**2, 2 * (one - two) / side**2
-    tiny = [_costs(bloom(16, 0.4), count) for count in (1, 2)]
-    hop, client = (tiny[1][0] - tiny[0][0]) / (2 * tiny[1][4]), client / side**2
-    print(f"for a point, on the client: {client * 1e6:.1f} us")
-    for who, (seconds, room) in (("on every worker", repeated), ("shared", shared)):
-        print(f"for a point, {who}: {seconds * 1e6:.1f} us and {room:.0f} B")
-    print(f"{messages:.0f} messages and {sent / 1e6:.0f} MB from a worker, {hop * 1e3:.2f} ms each")
-    print("A model, at 1 GB/s: seconds (speed-up), and GB for each worker")
-    for points in (10**6, 10**7):
-        cells = []
-        for count in (1, 4, 16, 64, 256):
-            work, room = points * (repeated + shared / count)
-            talk = 2 * messages * hop * math.ceil(math.log2(count))
-            talk += (count > 1) * sent * points / side**2 * 2 / count / BANDWIDTH
-            seconds, alone = (
-                points * client + work + talk,
-                points * (client + repeated[0] + shared[0]),
-            )
-            cells.append(f"{seconds:.0f} s ({alone / seconds:.1f}), {room / 1e9:.1f} GB")
-        print(f"| {points:,} | {' | '.join(cells)} |")
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (explicit, longer, implicit, memory, aquifer, model)}
+    parts = {part.__name__: part for part in (explicit, implicit, memory)}
     if sys.argv[1:2] not in [[name] for name in parts]:
         sys.exit(__doc__)
     parts[sys.argv[1]](*map(int, sys.argv[2:]))

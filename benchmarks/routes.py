@@ -18,7 +18,7 @@ from dorkdask.evaluation.native import jit
 
 
 def last(ds):
-    return ds.isel(time=-1).dork.field().values
+    return ds.isel(time=-1).dork.field().transpose("x", ...).values
 
 
 def race(title, truth, runs):
@@ -59,7 +59,7 @@ def matrix_equation(points=1024):
     runs = {
         "Retractions, the default": lambda: dk.solve(problem),
         "Retractions, with `GdDORK(4)`": lambda: dk.solve(problem, dk.GdDORK(4)),
-        "Full order, with `solve_ivp`": lambda: by_scipy("RK45", 1e-4),
+        "Full order, with `solve_ivp`": lambda: by_scipy("RK45", 1e-5),
     }
     race(f"Schrödinger, {points:,} × {points:,}", by_scipy("DOP853", 1e-8), runs)
 

@@ -1,6 +1,6 @@
 """Whole runs of Fisher-KPP with default settings on one core, against benchmarks/rivals.py.
 
-    python benchmarks/whole_runs.py [--only small|large|rates]
+    python benchmarks/whole_runs.py [--only small|large]
 
 Times include compiling. Errors are those of the final state of 200 members, against the converged
 solution.
@@ -19,9 +19,6 @@ from threadpoolctl import threadpool_limits
 
 import dorkdask as dk
 from dorkdask.evaluation.native import jit
-from dorkdask.graph.nodes import Apply, ordered
-from dorkdask.integrators import DormandPrince
-from dorkdask.reduced.model import ReducedModel
 
 END, STEPS, TOL, CHECKED = 12.5, 200, 1e-4, 200
 DT = END / STEPS
@@ -111,81 +108,24 @@ def race(case, repeats):
     if case.points == 400:
         settings = case.tuned(2e-4)
         runs.append(lambda: case.pod_deim(*settings))
-    (ours, error), (held, _), (compiled, _), *reduced = least(repeats, *runs)
-    gains = [
-        f"{rival / ours:.1f} ({rival / held:.1f})" for rival in (compiled, *[s for s, _ in reduced])
-    ]
+    (ours, error), (held, _), *others = least(repeats, *runs)
+    gains = [f"{rival / ours:.1f} ({rival / held:.1f})" for rival, _ in others]
     title = f"{case.points:,} × {case.members:,}" + ", a growth field of 30 terms" * case.field
-    row(title, f"{ours:.2f} s, {error:.0e}", *gains, *[""] * (not reduced))
-
-
-def flops_of(one):
-    """For a follower in a window: those of its scheme as it is written, and those that are left.
-
-    In the eigenvectors of the linear part, the solves are folded into the sums of the stages.
-    """
-    nodes = [node for node in ordered([one.rest.graphs[0].output]) if node.has_state]
-    weights = [weight for node in nodes for weight in getattr(node, "weights", ())]
-    reaction = sum(2 * weight.size for weight in weights if np.ndim(weight))
-    reaction += sum(node.size for node in nodes if isinstance(node, Apply))
-    written = left = 0
-    for step in one.steps:
-        if isinstance(scheme := step.integrator, dk.IMEX):
-            stages, summed, folded = {2: (2, 6, 5), 4: (6, 48, 27)}[scheme.order]
-            left += stages * reaction + 2 * folded * one.rank
-        else:
-            stages = scheme.stages(step.dt)
-            summed = 26 if isinstance(scheme, DormandPrince) else 5 * stages - 3
-            left += stages * (reaction + 2 * one.rank**2) + 2 * summed * one.rank
-        written += stages * (reaction + 2 * one.rank**2) + 2 * summed * one.rank
-    return np.array([written, left])
-
-
-def flop_rates():
-    """The flops of the followers' steps, over the whole time that those steps take."""
-    A = np.random.default_rng(0).random((1500, 1500))
-    for field, how in itertools.product((False, True), ({"dt": DT}, {})):
-        case, advance, spent = Case(400, 40_000, field), ReducedModel.advance, np.zeros(3)
-
-        def timed(self, members, *state, advance=advance, spent=spent):
-            began = time.process_time()
-            result = advance(self, members, *state)
-            if isinstance(members, range):
-                spent += time.process_time() - began, *(len(members) * flops_of(self))
-            return result
-
-        ReducedModel.advance = timed
-        case.ours(**how)
-        ReducedModel.advance = advance
-        began = time.process_time()
-        for _ in range(3):
-            A @ A
-        peak, (written, left) = (
-            6 * len(A) ** 3 / (time.process_time() - began),
-            spent[1:] / spent[0],
-        )
-        title = "a growth field" if field else "three parameters"
-        print(
-            f"{title}, {how}: {written / 1e9:.1f} of {peak / 1e9:.1f} Gflop/s,",
-            f"{written / peak:.0%}, or {left / peak:.0%} without the solves that are folded away",
-        )
+    row(title, f"{ours:.2f} s, {error:.0e}", *gains, *[""] * (2 - len(gains)))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["small", "large", "rates"])
+    parser.add_argument("--only", choices=["small", "large"])
     only = parser.parse_args().only
     with dask.config.set(num_workers=1), threadpool_limits(1):
-        if only != "rates":
-            header("Points × members", "`solve`", "Times faster than compiled", "Than POD-DEIM")
+        header("Points × members", "`solve`", "Times faster than compiled", "Than POD-DEIM")
         if only in (None, "small"):
             race(Case(400, 20_000), 5)
             race(Case(400, 20_000, field=True), 5)
         if only in (None, "large"):
             race(Case(10_000, 100_000), 2)
             race(Case(10_000, 1_000_000), 1)
-        if only in (None, "rates"):
-            flop_rates()
 
 
 if __name__ == "__main__":
