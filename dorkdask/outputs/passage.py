@@ -77,14 +77,14 @@ class Passage:
     failures
         For a column, the error and its time, or NaN if that is not known.
     steps
-        Of a typical member.
+        Of each member.
     """
 
     readings: np.ndarray
     path: np.ndarray
     end: States
+    steps: np.ndarray
     failures: dict[int, tuple[Exception, float]] = field(default_factory=dict)
-    steps: float = 0.0
 
 
 class PastStop(Collapse):
@@ -167,7 +167,9 @@ class Passer:
         X, stops = start.levels[0], self.plan.stops
         shape = len(times), self.plan.readings.size, len(own)
         path = np.full((len(times) * stops, *X.shape), np.nan, X.dtype)
-        passage = Passage(np.full(shape, np.nan, self.plan.wanted.dtype), path, start)
+        passage = Passage(
+            np.full(shape, np.nan, self.plan.wanted.dtype), path, start, np.zeros(len(own))
+        )
         whole = len(own) == len(self.members)
         values = self.values if whole else {name: v[own] for name, v in self.values.items()}
         solution = self._solution(own, values, start, places[0, 0])
@@ -242,7 +244,8 @@ class Passer:
                 passage.failures[column] = collapse, collapse.t
                 passage.readings[node, :, column] = np.nan
         passage.end = States(solution.levels, solution.pacing())
-        passage.steps = float(np.median(_steps_of(passage.end.pacing) - before))
+        steps = _steps_of(passage.end.pacing) - before
+        passage.steps[:] = steps if len(steps) == len(own) else steps.max()
         self.work, self.scheme = self.work + solution.work, solution.scheme or self.scheme
         self.floors = np.fmax(self.floors, solution.floors)
 
@@ -303,4 +306,6 @@ def _joined(start: States, parts: list[np.ndarray], found: list[Passage]) -> Pas
         failures |= {int(some[column]): failure for column, failure in one.failures.items()}
     readings = np.concatenate([one.readings for one in found], axis=-1)[..., order]
     path = np.concatenate([one.path for one in found], axis=-1)[..., order]
-    return Passage(readings, path, end, failures, float(np.median([one.steps for one in found])))
+    return Passage(
+        readings, path, end, np.concatenate([one.steps for one in found])[order], failures
+    )

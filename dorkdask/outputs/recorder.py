@@ -171,6 +171,10 @@ class Recorder:
             sizes = self._plan.wanted.tol * np.maximum(sizes, self.floors[:, None] + 1e-300)
             wrong = (norms(polynomials.error(path)) / sizes).max(axis=0)
             ratios[may_stop] = np.fmax(np.maximum(ratios, series)[may_stop], wrong)
+        if (busy := passage.steps > 2 * _STEPS_TO_A_NODE * DEGREE).any():
+            ratios[busy] = np.maximum(
+                ratios[busy], self.tally.roughness(passage.readings[..., busy])
+            )
         ratios[self._hovering(a, b, passage, own).any(axis=0)] = np.inf
         ratios[list(passage.failures)] = np.inf
         return found
@@ -214,15 +218,15 @@ class Recorder:
             # Where members have jumps or kinks, narrower panels would spare them nothing.
             smooth = ratios[ratios < _ROUGH]
             usual = float(np.quantile(smooth, _SERVED_WELL)) if 2 * len(smooth) > len(going) else 9
-            width = next_width(b - a, usual, passage.steps)
+            width = next_width(b - a, usual, float(np.median(passage.steps)))
             # A panel that was cut short says little about the next.
             width = max(width, self._width) if b - a < min(0.7 * self._width, width) else width
             self._width = (
                 float(np.clip(width / (span := self._plan.wanted.span), _NARROWEST, WIDEST)) * span
             )
         if len(again):
-            # Coarse steps can leave the states at which a model has a value.
-            finer = FINER if passage.failures and self._plan.masks else 1
+            # Coarse steps can leave the states at which a model has a value, or overshoot a stop.
+            finer = FINER if passage.failures or self._plan.stops else 1
             times = (a, b) if panel.exact else (panel.times[0], panel.times[-1])
             with self._passer.finer(finer):
                 ends = self._in_pieces((a, b), times, going[again], start.of(again).copy(), look)

@@ -105,7 +105,7 @@ def with_edges(
             ratio, tries = 0.0, tries + (edge != limit and edge not in panels.breaks)
             if not panel.exact:
                 ratio = float(tally.ratios(place, edge, passage.readings, own).worst.max())
-            wide = next_width(edge - place, ratio, 0 if panel.exact else passage.steps)
+            wide = next_width(edge - place, ratio, 0 if panel.exact else passage.steps.max())
             was_cut = ratio <= 1 and edge - place < min(0.7 * width, wide)
             width = min(max(wide, width) if was_cut else wide, WIDEST * wanted.span)
             if tries > _MOST_TRIES or (ratio > 1 and width < 1e-9 * wanted.span):

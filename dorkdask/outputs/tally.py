@@ -12,6 +12,9 @@ from .panels import Panel
 Some: TypeAlias = "np.ndarray | slice"
 """Columns of a block."""
 
+_RESOLVED = 1e-3
+"""Of the range of some readings. With a larger error, the nodes do not show all that happens."""
+
 _NEAR = 1e-2
 """Of its largest size so far. A crossing's function may be zero but for the steps' error."""
 
@@ -221,6 +224,13 @@ class Tally:
         """Its peaks and integrals are lost. What it has crossed stays."""
         self.failed_at[member] = t
         self._totals[np.r_[self.wanted.peaks, self.wanted.integrals], member] = np.nan
+
+    def roughness(self, Y: np.ndarray) -> np.ndarray:
+        """Above 1 for a member whose readings could hide a spike, however far from its peak or zero
+        they are."""
+        Y = Y[:, np.r_[self.wanted.peaks, self.wanted.crossings, self.wanted.integrals]]
+        sizes = _RESOLVED * np.ptp(abs(Y), axis=0) + self.wanted.tol * abs(Y).max(axis=0)
+        return np.fmax.reduce(polynomials.error(Y) / sizes, axis=0, initial=0)
 
     def nearly_zero(self, Y: np.ndarray, some: np.ndarray) -> np.ndarray:
         """For each crossing and member, whether it is still to come and a piece ends near it."""

@@ -138,6 +138,19 @@ def test_a_brief_pulse_is_not_passed_over():
     assert worst(ds.onset, ds.k / 4 - 0.02 * np.sqrt(-np.log(0.9))) < 3 * TOL
 
 
+def test_the_peak_of_a_spike_in_few_members():
+    # A comet's energy and angular momentum give its least distance.
+    def rhs(t, u, p):
+        return np.concatenate([u[2:], -u[:2] / np.hypot(u[0], u[1]) ** 3])
+
+    speeds = np.where(np.arange(24) % 8, np.linspace(0.9, 1, 24), 0.1)
+    model = dk.Ensemble.from_member(
+        rhs, lambda p: np.array([1, 0, 0, p["v"]]), (0, 4), parameters={"v": speeds}
+    )
+    ds = dk.solve(model, outputs={"pull": dk.Peak(lambda t, u, p: 1 / np.hypot(u[0], u[1]))})
+    assert abs(ds.pull * speeds**2 / (2 - speeds**2) - 1).max() < 3 * TOL
+
+
 def test_an_output_that_is_all_rounding_ends():
     ds = dk.solve(decay(), outputs={"none": dk.Peak(lambda t, u, p: abs(u[0] * 3 / 3 - u[1]))})
     assert ds.none.max() < 1e-12

@@ -52,7 +52,8 @@ def block_width(job: Job) -> int:
     points, members = job.problem.shape
     needed = points * members * job.dtype.itemsize / POLICY.block_bytes
     least = POLICY.least_members if job.outputs is None else POLICY.least_with_outputs
-    count = max(needed, min(members / least, POLICY.enough_blocks), POLICY.few_blocks)
+    few = 1 if job.outputs and job.outputs.panels.between else POLICY.few_blocks
+    count = max(needed, min(members / least, POLICY.enough_blocks), few)
     return POLICY.lanes * math.ceil(members / math.ceil(count) / POLICY.lanes)
 
 
