@@ -16,7 +16,9 @@ from .panels import DEGREE, Panel
 from .passage import Passage, Passer, PastStop, States
 from .pieces import Pieces
 from .plan import OutputPlan
-from .tally import Ratios, Tally
+from .stride_tally import StrideTally
+from .strides import Strides
+from .tally import Ratios
 
 FIRST_WIDTH, _NARROWEST, WIDEST = 1 / 64, 1e-6, 1 / 4
 """Of the span, for a panel."""
@@ -62,7 +64,8 @@ class Recorder:
         self._passer = Passer(plan, dynamics, timing, method, np.asarray(members), values)
         own = {name: np.array(A) for name, A in pacing.items() if name.startswith("steps:")}
         states = States([np.array(X) for X in levels], {n[6:]: A for n, A in own.items()})
-        self.tally = Tally(plan.wanted, len(members), pacing)
+        self.tally = StrideTally(plan.wanted, len(members), pacing)
+        self._strides = Strides(self._passer, self.tally)
         self._begun = "tally:first" in pacing and "panels" in pacing
         first = plan.panels.start, FIRST_WIDTH * plan.wanted.span
         self._place, self._width = map(float, pacing.get("panels", first))
@@ -100,8 +103,11 @@ class Recorder:
             self._cross(panel, pause)
         self._begun = True
         while self._place < goal:
-            for panel in panels.of(self._place, panels.edge(self._place, goal, self._width)):
-                self._cross(panel, pause)
+            if after := self._strides.taken(self._place, goal, self._states, pause):
+                self._place, self._states = after
+            else:
+                for panel in panels.of(self._place, panels.edge(self._place, goal, self._width)):
+                    self._cross(panel, pause)
             if self._place < goal and pause():
                 return False
         return True

@@ -62,21 +62,29 @@ def _alike_until(dynamics: Dynamics, timing: Timing, first: int, end: int) -> in
     return known[first, end]
 
 
-def repeated(dynamics: Dynamics, timing: Timing, number: int = 0) -> Repeated | None:
-    """The native code of steps like this one, if there is any and it pays for all members."""
+def repeated(
+    dynamics: Dynamics, timing: Timing, number: int = 0, read: Node | None = None
+) -> Repeated | None:
+    """The native code of steps like this one, if there is any and it pays for all members.
+
+    A graph may be `read` after each.
+    """
     if timing.dt is None or jit.obstacle():
         return None
-    key = "fixed", repr(timing.integrator), timing.dt, timing.t_span
+    key = "fixed", repr(timing.integrator), timing.dt, timing.t_span, read
     made = cast(dict[Node | None, Repeated | None], dynamics.compiled.setdefault(key, {}))
     if (branch := _branch(dynamics, timing, number)) not in made and len(made) < _MOST_BRANCHES:
         try:
-            made[branch] = _compiled(dynamics, timing, _step(timing, number), branch is not None)
+            step = _step(timing, number)
+            made[branch] = _compiled(dynamics, timing, step, branch is not None, read)
         except NotCompiled:
             made[branch] = None
     return made.get(branch)
 
 
-def _compiled(dynamics: Dynamics, timing: Timing, step: Step, one_branch: bool) -> Repeated:
+def _compiled(
+    dynamics: Dynamics, timing: Timing, step: Step, one_branch: bool, read: Node | None
+) -> Repeated:
     system, (start, end) = dynamics.system, timing.t_span
     terms = [term.program for term in (system.rest, system.noise) if term]
     if any(program.needs_time or program.guards(start) for program in terms[one_branch:]):
@@ -91,7 +99,7 @@ def _compiled(dynamics: Dynamics, timing: Timing, step: Step, one_branch: bool) 
     each = work_of([step], _STAGES, dynamics.costs, lambda: dynamics.band) + _STAGES * calls
     if _SAVED * each * members * (end - start) / step.dt < _ANY_STEP + compiling_cost(costs):
         raise NotCompiled("NumPy is done sooner")
-    native = Repeated(dynamics.system, dynamics.linear, dynamics.meter, step, timing.levels)
+    native = Repeated(dynamics.system, dynamics.linear, dynamics.meter, step, timing.levels, read)
     each *= max(native.stages / _STAGES, 1)
     if native.cost * max(native.lanes / width, 1) > INSTRUCTIONS * each:
         raise NotCompiled("NumPy is faster")
@@ -99,7 +107,10 @@ def _compiled(dynamics: Dynamics, timing: Timing, step: Step, one_branch: bool) 
 
 
 class FixedSteps(SharedSteps):
-    """A `Solution` for which there is `repeated` code. It remembers what `SharedSteps` do."""
+    """A `Solution` for which there is `repeated` code. It remembers what `SharedSteps` do.
+
+    Under a `watch`, members that are no longer finite may go on. Its owner must look for them.
+    """
 
     @cached_property
     def _tiles(self) -> Callable[[Repeated], np.ndarray]:
@@ -110,14 +121,15 @@ class FixedSteps(SharedSteps):
         for i, (own, pace) in enumerate(zip(self._blocks, self._paces, strict=True)):
             if pace.steps >= step:
                 continue
+            self._read(i)
             values = {name: v[own] for name, v in self._values.items()}
             fixed = cache(partial(Repeated.fixed, parameters=by_member(values)))
             members = self._members[own]
             flow = cache(partial(dynamics.block, members, values))
             while pace.steps < step:
                 ready = len(self._levels[i]) == timing.levels
-                native = repeated(dynamics, timing, pace.steps) if ready else None
-                end = min(pace.steps + (native.most if native else 1), step)
+                native, most = self._native(pace.steps) if ready else (None, 1)
+                end = min(pace.steps + most, step)
                 end = _alike_until(dynamics, timing, pace.steps, end)
                 if not (native and self._reaches(native, i, end, fixed(native))):
                     # NumPy begins a two-step scheme, and finds the step and member of a blow-up.
@@ -125,9 +137,17 @@ class FixedSteps(SharedSteps):
                     while pace.steps < end:
                         march.advance(t)
                         self._levels[i] = march.levels
+                        self._read(i)
                 if pause():
                     return all(one.steps >= step for one in self._paces)
         return True
+
+    def _native(self, number: int) -> tuple[Repeated | None, int]:
+        """The code from this step on, and how many steps it may take at once."""
+        code, watch = partial(repeated, self._dynamics, self._timing, number), self.watch
+        if watch and watch.graph is not None and (native := code(watch.graph)):
+            return native, native.most
+        return (native := code()), native.most if native and not watch else 1
 
     def _reaches(self, native: Repeated, i: int, end: int, fixed: list[np.ndarray]) -> bool:
         """Take a block to this step, unless it is not finite there."""
@@ -147,11 +167,17 @@ class FixedSteps(SharedSteps):
         times = [timing.t_span[0] + number * timing.dt for number in numbers]
         if native.timed and system.rest:
             times = list(map(system.rest.program.clock, times))
-        after = native(times, levels, fixed, self._tiles(native))
+        watch = self.watch if native.reads else None
+        ends = watch.times(numbers) if watch else None
+        after = native(times, levels, fixed, self._tiles(native), ends)
+        if watch:
+            watch.put(numbers, self._blocks[i], after.pop())
         self.work += len(members) * len(numbers) * native.cost / INSTRUCTIONS
         with np.errstate(over="ignore", invalid="ignore"):
             after = [np.asarray(as_complex(X, len(levels[0])), levels[0].dtype) for X in after]
-        if not all(np.isfinite(X).all() for X in after):
+        if not self.watch and not all(np.isfinite(X).all() for X in after):
             return False
         self._levels[i], pace.steps, pace.t = after, end, _step(timing, end).t
+        if not native.reads:
+            self._read(i)
         return True

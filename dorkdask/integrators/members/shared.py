@@ -11,6 +11,7 @@ from ..control.march import March
 from ..control.steps import Pace, Timing, work_of
 from ..dynamics import Dynamics
 from .solution import Arrays, Pause, never
+from .watch import Watch
 
 _CALLS = 20_000
 """What Python's calls add to a stage of a block, in the units of `cost_of`."""
@@ -26,7 +27,9 @@ def block_width(points: int, automatic: bool) -> int:
 
 
 class SharedSteps:
-    """A `Solution`."""
+    """A `Solution`. With fixed steps, a `watch` reads it as it sets out and after each step."""
+
+    watch: Watch | None = None
 
     def __init__(
         self,
@@ -77,11 +80,16 @@ class SharedSteps:
     def pacing(self) -> dict[str, np.ndarray]:
         return {"paces": np.array(json.dumps([asdict(pace) for pace in self._paces]))}
 
+    def _read(self, i: int) -> None:
+        if self.watch is not None:
+            self.watch.read(self._paces[i].steps, self._blocks[i], self._levels[i][0])
+
     def advance(self, step: int, t: float, pause: Pause = never) -> bool:
         dynamics = self._dynamics
         for i, (own, pace) in enumerate(zip(self._blocks, self._paces, strict=True)):
             if self._timing.reached(pace, step, t):
                 continue
+            self._read(i)
             members = self._members[own]
             flow = dynamics.block(members, {name: v[own] for name, v in self._values.items()})
             if flow.native is not None:
@@ -90,6 +98,7 @@ class SharedSteps:
             while not march.reached(step, t):
                 steps = march.advance(t)
                 self._levels[i], scheme = march.levels, steps[0].integrator
+                self._read(i)
                 stages = _STAGES.get(pace.method, 4)
                 stages = scheme.stages(steps[0].dt) if pace.method == "chebyshev" else stages  # type: ignore[attr-defined]
                 each = work_of(steps, stages * len(steps), dynamics.costs, lambda: dynamics.band)

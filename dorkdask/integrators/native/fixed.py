@@ -13,12 +13,14 @@ from ...evaluation.native.jit import NotCompiled
 from ...evaluation.native.linear import copy, fill
 from ...evaluation.native.machine import BLOCK, Machine, Nested, Operation, cost_of
 from ...evaluation.native.real_graph import real_size
+from ...graph.nodes import Node
 from ..control.steps import Step
 from ..flows.meter import Meter
 from ..linear.linear_part import LinearPart
 from ..schemes.loop import Loop
 from .full_order import FullOrderFlow
 from .plan import STATE, Instruction, Kind, Plan, alone
+from .reading import Reading
 from .stages import stages
 from .step_list import StepList, plan_for, shared_tile
 
@@ -26,7 +28,7 @@ _MOST_STEPS = 64
 """A tile takes so many steps in a row, after which copying it in and out no longer counts."""
 
 _MOST_INCREMENTS = 2**12
-"""Of a member in those steps."""
+"""Of a member in those steps. It has no more readings either."""
 
 _CACHED = 300_000
 """Once a state takes more bytes on the tile, more lanes wait longer for memory than they gain."""
@@ -40,7 +42,7 @@ class _Flow:
     A loop's state goes to the buffer `spare` and back in turn, so that no step copies it.
     """
 
-    def __init__(self, system: System, step: Step, levels: int) -> None:
+    def __init__(self, system: System, step: Step, levels: int, read: Node | None) -> None:
         self.size, self.processes = real_size(system.state), system.processes
         fitting = _CACHED // (8 * jit.host().width * self.size)
         self.tile = tile = shared_tile(4 if fitting >= 4 else 2 if fitting >= 2 else 1)
@@ -77,6 +79,14 @@ class _Flow:
             self._kicked = next(first for first in staged.buffers if first not in others)
             self._kick = [copy(tile, model.point, self.state, self.size)]
             self._kick += model.operations(_KICK, self._kicked)
+        self.most, self.reading, self.fixed = _MOST_STEPS, None, [*model.fixed.items()]
+        if read is not None:
+            self.most = max(min(self.most, _MOST_INCREMENTS // real_size(read)), 1)
+            self.reading = Reading(tile, read, self.size, self.most)
+            self.fixed += self.reading.fixed.items()
+
+    def _read(self, place: int, state: int) -> list[Operation]:
+        return self.reading.after(place, state) if self.reading else []
 
     def _at(self, place: int) -> list[Operation]:
         return [copy(self.tile, self._t, self.times + place, 1)] if self.timed else []
@@ -89,8 +99,9 @@ class _Flow:
 
     def step(self, place: int, plan: Plan) -> tuple[list[Operation], int]:
         if self.spare:
-            return [*self._at(place), self._turns[place % 2]], self.state
-        return [*self._at(place), self.ops], self._result
+            read = self._read(place, self.state if place % 2 else self.spare)
+            return [*self._at(place), self._turns[place % 2], *read], self.state
+        return [*self._at(place), self.ops, *self._read(place, self._result)], self._result
 
 
 class Repeated:
@@ -102,23 +113,30 @@ class Repeated:
         The steps of one call.
     cost, stages
         The instructions and the evaluations in a step of a member.
-    timed
-        Whether a step reads its time.
+    timed, reads
+        Whether a step needs its time, and whether a graph is `read` after each.
     """
 
     def __init__(
-        self, system: System, linear: LinearPart, meter: Meter, step: Step, levels: int
+        self,
+        system: System,
+        linear: LinearPart,
+        meter: Meter,
+        step: Step,
+        levels: int,
+        read: Node | None = None,
     ) -> None:
-        self._meter, self._flow = meter, (flow := _Flow(system, step, levels))
+        self._meter, self._flow = meter, (flow := _Flow(system, step, levels, read))
+        self.reads = read is not None
         self.cost, self.lanes, self.timed = cost_of([flow.ops]), flow.tile.lanes, flow.timed
         self.stages = sum(one.kind in (Kind.DERIVATIVE, Kind.RHS) for one in flow.plan.instructions)
         limits = (
             WORK_BETWEEN_SIGNALS / (self.cost * self.lanes),
             _MOST_INCREMENTS / (flow.processes or 1),
         )
-        self.most = max(int(min(_MOST_STEPS, *limits)), 1)
+        self.most = max(int(min(flow.most, *limits)), 1)
         self._list = StepList(flow, [step] * self.most, levels, levels)
-        self._fixing, self._batches = compile(list(flow.model.fixed)), dict[int, Batch]()
+        self._fixing, self._batches = compile([node for node, _ in flow.fixed]), dict[int, Batch]()
         self._setup = Machine(self._batch(self.most).machine.tile, flow.setup)
         if flow.solved is not None:
             self._check_solve(system, linear, flow.solved * step.dt)
@@ -137,11 +155,15 @@ class Repeated:
     def _batch(self, count: int) -> Batch:
         if count not in self._batches:
             flow = self._flow
-            inputs = [(first, real_size(node)) for node, first in flow.model.fixed.items()]
+            inputs = [(first, real_size(node)) for node, first in flow.fixed]
             inputs += [(flow.times, count)] * flow.timed
             inputs += [(flow.sizes, flow.fields)] * (Kind.JACOBIAN in flow.plan.kinds)
             moved = [(flow.spare, flow.size)] * bool(flow.spare and count % 2)
-            self._batches[count] = self._list.batch(inputs, count=count, levels=moved)
+            outputs = []
+            if reading := flow.reading:
+                inputs += [(reading.times, count)] * reading.timed
+                outputs = [(reading.rows, count * reading.size)]
+            self._batches[count] = self._list.batch(inputs, outputs, count, levels=moved)
         return self._batches[count]
 
     def tiles(self, members: int) -> np.ndarray:
@@ -160,9 +182,15 @@ class Repeated:
         levels: Sequence[np.ndarray],
         others: Sequence[np.ndarray],
         tiles: np.ndarray,
+        ends: np.ndarray | None = None,
     ) -> list[np.ndarray]:
-        """The real time levels after steps from these times. `others` are any noise and `fixed`."""
+        """The real time levels after steps from these times. `others` are any noise and `fixed`.
+
+        If it `reads`, then at the times `ends`, and the rows of all steps follow in one array.
+        """
         flow, blocks = self._flow, [*map(as_real, levels), *others]
         blocks += [np.array(times)[:, None]] * flow.timed
         blocks += [self._meter.norms(levels[0])] if Kind.JACOBIAN in flow.plan.kinds else []
+        if flow.reading and flow.reading.timed:
+            blocks.append(np.asarray(ends)[:, None])
         return self._batch(len(times))(blocks, levels[0].shape[1], tiles)
