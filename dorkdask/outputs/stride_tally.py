@@ -22,6 +22,12 @@ class Stride:
         """Of its panels."""
         return (len(self.Y) - 1) // self.degree
 
+    def rows(self, rows: np.ndarray) -> np.ndarray:
+        """Some of `Y`, in order. Neighbours, such as a whole field, are not copied."""
+        if len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+            return self.Y[:, rows[0] : rows[-1] + 1]
+        return self.Y[:, rows]
+
     def by_panel(self, A: np.ndarray) -> np.ndarray:
         """A view of an array like `Y` whose first axes are the node in a panel, and the panel."""
         return np.moveaxis(sliding_window_view(A, self.degree + 1, axis=0)[:: self.degree], -1, 0)
@@ -54,7 +60,7 @@ class StrideTally(Tally):
     def zeros_in(self, stride: Stride, some: np.ndarray) -> Zeros:
         """Nothing is added yet."""
         degree, count = stride.degree, stride.count
-        G = stride.Y[:, self.wanted.crossings].real
+        G = stride.rows(self.wanted.crossings).real
         signs, since, due = self._signed(G, some)
         panels, places = np.full(signs.shape, count), np.full(signs.shape, np.nan)
         G = G[:, due] * signs[due]
@@ -76,7 +82,9 @@ class StrideTally(Tally):
 
     def add_stride(self, stride: Stride, zeros: Zeros, some: np.ndarray) -> None:
         """The open panel, up to the panel in which each member stops. That is for `add`."""
-        wanted, totals, degree, Y = self.wanted, self._totals[:, some], stride.degree, stride.Y
+        wanted, degree = self.wanted, stride.degree
+        own = slice(None) if len(some) == len(self.failed_at) else some
+        totals = self._totals[:, own]
         live = (np.arange(stride.count)[:, None] < zeros.until)[:, None]
 
         places = stride.a + degree * (zeros.panels + (zeros.places + 1) / 2)
@@ -84,18 +92,21 @@ class StrideTally(Tally):
         totals[wanted.crossings] = np.fmin(totals[wanted.crossings].real, times)
         self._signs[:, some] = zeros.signs * (zeros.since <= degree * zeros.until)
 
-        W, weights = stride.by_panel(Y[:, wanted.integrals]), polynomials.mean(np.eye(degree + 1))
+        W = stride.by_panel(stride.rows(wanted.integrals))
+        weights = polynomials.mean(np.eye(degree + 1))
         areas = np.where(live, np.einsum("n,n...", wanted.unit * degree * weights, W), 0)
         areas[0] += totals[wanted.integrals]  # so that the order of the sum is that of the panels
         totals[wanted.integrals] = areas.sum(axis=0)
 
-        W = stride.by_panel(Y[:, wanted.peaks].real)
-        tops = W.max(axis=0).max(axis=0, where=live, initial=-np.inf)
+        W = stride.by_panel(P := stride.rows(wanted.peaks).real)
+        tops, ends = P.max(axis=0), zeros.until < stride.count
+        before = np.arange(len(P))[:, None, None] <= degree * zeros.until[ends]
+        tops[:, ends] = P[..., ends].max(axis=0, where=before, initial=-np.inf)
         peaks = np.maximum(totals[wanted.peaks].real, tops)
         if degree > 1 and (inner := _may_peak(W, peaks, 0.0) & live).any():
             np.maximum.at(peaks, np.nonzero(inner)[1:], polynomials.largest(W[:, inner]))
         totals[wanted.peaks] = peaks
-        self._totals[:, some] = totals
+        self._totals[:, own] = totals
         self.add_exact(self._served_in(stride), some)
 
     def _served_in(self, stride: Stride) -> np.ndarray:

@@ -95,9 +95,9 @@ class Strides:
         with np.errstate(all="ignore"):
             zeros = tally.zeros_in(stride, going)
         ends, first = zeros.until < stride.count, panels.degree * zeros.until
-        needed = np.arange(b - a + 1)[:, None, None] <= first + panels.degree
+        needed = np.arange(b - a + 1)[:, None] <= first + panels.degree
         sound = np.isfinite(end.levels[0]).all(axis=0) | ends
-        if not (sound.all() and np.isfinite(stride.Y).all(where=needed)):
+        if not (sound.all() and (np.isfinite(stride.Y).all(axis=1) | ~needed).all()):
             raise _GivenUp
         ended = np.flatnonzero(ends)
         own, low = going[ended], a + first[ended]

@@ -91,3 +91,26 @@ def test_strides_give_what_single_panels_do(case, tallied, monkeypatch):
     expected = dk.monte_carlo(model(), **how)
     for name in (*outputs, "field", *["failed_at"] * (case == "failures")):
         np.testing.assert_allclose(found[name], expected[name], 1e-9, 1e-11, err_msg=name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("integrator", [dk.GdDORK(4), dk.CrankNicolsonLeapfrog()])
+def test_on_workers_and_after_a_resume(integrator, three_workers, tmp_path, monkeypatch):
+    def run(end, **how):
+        model = dk.Ensemble.from_member(
+            swinging, np.array([0.0, 1.0]), (0, end), parameters={"k": RATES}
+        )
+        return dk.monte_carlo(model, integrator, dt=0.01, outputs=outputs, save_every=1, **how)
+
+    outputs = {
+        "top": dk.Peak(lambda t, u, p: u[0]),
+        "sum": dk.Integral(lambda t, u, p: u[0]),
+        "back": dk.Crossing(lambda t, u, p: u[0], stop=True),
+    }
+    run(2, store=tmp_path)
+    found = run(3, store=tmp_path, resume=True, client=three_workers)
+    monkeypatch.setattr(strides.Strides, "taken", lambda *given: None)
+    expected = run(3)
+    assert (expected.back < 2).any() and (expected.back > 2).any()
+    for name in (*outputs, "field"):
+        assert worst(found[name], expected[name]) < 1e-10, name
