@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from ....algebra import as_operator
 from ....integrators import Meter, rms
@@ -21,6 +22,7 @@ from ....tall import dense
 from ...plan.job import Job
 from ...process import tuned
 from ..in_blocks import cut, write_labels
+from .policy import POLICY
 
 Arrays = dict[str, np.ndarray]
 
@@ -42,8 +44,16 @@ def factors_file(block: range) -> str:
     return f"factors-{block.start}"
 
 
+def keeps_each_row(job: Job) -> bool:
+    """Whether the tolerance of the snapshots holds for each row by itself."""
+    limited = isinstance(job.rank, int) or getattr(job.rank, "max_rank", None)
+    return job.problem.shape[0] <= POLICY.few_rows and not limited
+
+
 def _basis(job: Job, A: np.ndarray, share: float) -> np.ndarray:
     """Orthonormal columns that span nearly all of a scaled block."""
+    if keeps_each_row(job):
+        return np.eye(len(A), dtype=A.dtype)
     most = job.rank if isinstance(job.rank, int) else getattr(job.rank, "max_rank", None)
     most = most and 2 * most + 10
     tol = (
@@ -67,6 +77,25 @@ def _basis(job: Job, A: np.ndarray, share: float) -> np.ndarray:
 def _root(C: np.ndarray) -> np.ndarray:
     """A matrix that is no wider than tall, with the same ``C Cᴴ``."""
     return dense.H(np.asarray(np.linalg.qr(dense.H(C), "r")))
+
+
+def _loses_a_row(job: Job, span: np.ndarray, modes: np.ndarray, projector: np.ndarray) -> bool:
+    """By truncation, or by rounding in the type that is stored."""
+    sizes, C = np.hypot.reduce(abs(span), axis=1), projector @ span
+    errors = abs(span - modes @ C) + np.finfo(job.dtype).eps * (abs(modes) @ abs(C))
+    # A row of zeros, as at a boundary, has no size of its own.
+    sizes = np.where(sizes > 0, sizes, sizes.min(where=sizes > 0, initial=np.inf))
+    return bool((np.hypot.reduce(errors, axis=1) > _LOCAL * job.goal * sizes).any())
+
+
+def _whole_basis(A: np.ndarray, members: int) -> np.ndarray:
+    """Orthonormal columns that lose nothing of any row, however small."""
+    if members >= len(A):
+        return np.eye(len(A), dtype=A.dtype)
+    # With the largest rows first and with pivots, QR is accurate row by row.
+    order = np.argsort(-abs(A).max(axis=1))
+    Q = scipy.linalg.qr(A[order], mode="economic", pivoting=True, check_finite=False)[0]
+    return np.asarray(Q[np.argsort(order)])
 
 
 def local_factors(job: Job, X: np.ndarray, floors: np.ndarray) -> tuple[Arrays, Arrays]:
@@ -143,6 +172,10 @@ class Merger:
         modes = modes_at(most) if most and modes.shape[1] > most else modes
         Q, R = np.linalg.qr(scale[:, None] * modes)
         projector = np.linalg.solve(R, dense.H(Q) * scale)
+        if keeps_each_row(job) and _loses_a_row(job, span, modes, projector):
+            scale = np.ones(points) if single else scale
+            Q = _whole_basis(scale[:, None] * span, members)
+            modes, projector = Q / scale[:, None], dense.H(Q) * scale
         least = np.maximum(0.1 * self.norms, self._floors)
         return Common(modes, projector, least, time_error), np.linalg.svd(
             projector @ span, compute_uv=False

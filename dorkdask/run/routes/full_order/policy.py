@@ -18,6 +18,12 @@ class Policy:
     least_evaluations: float = 30
     """Hardly any member costs less natively than so many evaluations do in NumPy."""
 
+    # ---- Small states
+
+    few_rows: int = 30
+    """Up to so many are more likely unknowns of their own, in any units, than points of a grid. A
+    few modes would save little, so each row is kept to its own size."""
+
     # ---- Blocks
 
     block_bytes: int = 2**23

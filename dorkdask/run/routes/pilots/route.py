@@ -13,7 +13,7 @@ from ....pilots import POLICY, PilotState
 from ....reduced.following import Stretch
 from ....store import Schema, Writer
 from ...plan.job import Job
-from ..full_order import costs_little
+from ..full_order import costs_little, keeps_each_row
 from ..in_blocks import BlockRoute
 from ..outputs import OutputJudge, at_random, signature, witnesses_for
 from ..progress import Checkpoint, Records
@@ -38,8 +38,10 @@ class PilotRoute(BlockRoute):
 
     @classmethod
     def prepared(cls, job: Job, site: Site) -> Job:
-        free = job.strategy.frugal and job.schedule.automatic and job.model.takes_arrays
-        if free and job.asked.get("split") != "points" and costs_little(job):
+        free = job.strategy.frugal and job.model.takes_arrays and job.asked.get("split") != "points"
+        if free and keeps_each_row(job):
+            return job.on(job.strategy.at_full_order("the state is too small for pilots to pay"))
+        if free and job.schedule.automatic and costs_little(job):
             return job.on(job.strategy.at_full_order("there is too little work for pilots to pay"))
         return job
 
