@@ -241,6 +241,8 @@ class FullOrder:
         try:
             self._advance(self._recorder(replace(self.plan, masks=False), one), self.end)
         except Collapse as collapse:
+            if collapse.raised is not None:
+                return collapse.raised
             when = self.ensemble.clock.shown(collapse.t)
             return BlowUpError(f"the state {collapse.cause} at t = {when}")
         except NotFinite as failure:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from .. import config
 from ..errors import BlowUpError, ClusterError, Stopped
+from ..evaluation.out_of_range import is_out_of_range
 from ..integrators import Collapse, NotFinite
 from ..model import Ensemble
 from ..pilots import Unfit
@@ -24,7 +25,7 @@ from .control import Control
 from .journal import Outcome
 from .options import Options
 from .plan import resources
-from .plan.blowups import diagnosed, finer_steps_may_help, time_of
+from .plan.blowups import diagnosed, finer_steps_may_help, time_of, with_its_place
 from .plan.job import Job
 from .plan.planning import Request, planned
 from .plan.strategy import RouteName
@@ -147,6 +148,16 @@ class Driver:
                 if control.reason and self._lock is not None:
                     raise self._stopped(self._progress()[1]) from error
                 raise self._gave_up(str(error)) from error
+            except (ArithmeticError, ValueError) as error:
+                # Followers only come near their true states, and cannot take a step again.
+                strategy = self.job.strategy
+                followed = strategy.route is RouteName.PILOTS and job.schedule.automatic
+                if not (followed and is_out_of_range(error)):
+                    raise
+                if self._lock is not None and cluster is not None:
+                    self._lock.renew()
+                self.job = self.job.on(strategy.at_full_order(f"the model raised {error!r}"))
+                tried = control.signalled
             else:
                 if outcome.report["step"] == job.schedule.steps:
                     return outcome
@@ -176,6 +187,8 @@ class Driver:
             return
         if isinstance(failure, Collapse) and finer_steps_may_help(job, failure):
             failure = Unfit("time", failure.t, math.inf)
+        if isinstance(failure, Collapse) and failure.raised is not None:
+            raise with_its_place(job, failure, failure.raised) from failure.raised.__cause__
         if not isinstance(failure, Unfit):
             cause, error = diagnosed(job, failure)
             if cause != "rank" or not (job.tol and job.strategy.insist and job.strategy.witnesses):

@@ -14,6 +14,7 @@ import scipy.sparse
 
 from ...graph.affine import as_matrix
 from ...graph.nodes import Combination, Constant, Input, Node, Weight, ordered
+from ..out_of_range import by_columns
 from . import linear, series_rows
 from .loops import Loop
 from .machine import MINUS_ONE, ONE, ZERO, Callback, Operation, Tile
@@ -281,7 +282,7 @@ def _call(node: External, sources: Sequence[int], target: int, tiles: np.ndarray
         tiles[:, at : at + source.size].transpose(1, 0, 2).copy().reshape(source.size, -1)
         for at, source in zip(sources, node.inputs, strict=True)
     ]
-    value = np.broadcast_to(node.function(*blocks), (node.size, count * lanes))
+    value = by_columns(node.function, blocks, (node.size, count * lanes))
     tiles[:, target : target + node.size] = value.reshape(node.size, count, lanes).transpose(
         1, 0, 2
     )

@@ -137,7 +137,8 @@ class Interval:
                 raise
             named = isinstance(error, Collapse | NotFinite) and error.member is not None
             failed = (indices == (error.member if named else -1)) | (len(indices) == 1)  # type: ignore[attr-defined]
-            what = "blew up" if blew_up else f"raised {error!r}"
+            raised = getattr(error, "raised", None) if blew_up else error
+            what = "blew up" if raised is None else f"raised {raised!r}"
             causes += [f"member {index} {what}" for index in indices[failed]]
         Y = np.full(X.shape, np.nan)
         for half in np.array_split(np.flatnonzero(~failed), 2):

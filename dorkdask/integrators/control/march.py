@@ -9,6 +9,7 @@ import numpy as np
 
 from ...algebra import LowRank, raised_in_traced
 from ...errors import BlowUpError
+from ...evaluation.out_of_range import Raised, is_out_of_range, passing_over
 from ...tall.dense import finite
 from ..flows.blocks import BlockFlow
 from ..flows.factored import FactorFlow
@@ -45,13 +46,18 @@ class NotFinite(BlowUpError):
 
 
 class Collapse(BlowUpError):
-    """No step is short enough at time `t`, for `member`, if that is known."""
+    """No step is short enough at time `t`, for `member`, if that is known.
+
+    If the user's function refused the last steps, `raised` is its exception.
+    """
 
     NO_SLOPE, UNBOUNDED = "has no finite slope", "changes without limit"
 
-    def __init__(self, t: float, member: int | None, cause: str) -> None:
-        super().__init__(t, member, cause)
-        self.t, self.member, self.cause = t, member, cause
+    def __init__(
+        self, t: float, member: int | None, cause: str, raised: Exception | None = None
+    ) -> None:
+        super().__init__(t, member, cause, raised)
+        self.t, self.member, self.cause, self.raised = t, member, cause, raised
 
     @staticmethod
     def too_many(dt: float) -> str:
@@ -83,6 +89,7 @@ class March(Generic[S]):
         self.flow, self.timing, self.levels, self.members = flow, timing, levels, members
         self.pace = pace or Pace(timing.t_span[0])
         self.on_rejection: Callable[[], None] = lambda: None
+        self._raised: Raised | None = None
 
     def _member(self, column: int) -> int | None:
         return None if self.members is None else int(self.members[column])
@@ -92,6 +99,12 @@ class March(Generic[S]):
         own = not self.flow.low_rank or raised_in_traced(error)
         if own and isinstance(error, np.linalg.LinAlgError):
             raise error
+
+    def _collapse(self, column: int, cause: str) -> Collapse:
+        t, last = self.pace.t, self._raised
+        error = last.behind(t, self.timing.t_span) if last else None
+        known = error is None or (self.members is not None and len(self.members) == 1)
+        return Collapse(t, self._member(column) if known else None, cause, error)
 
     def _settle(self, Y: State) -> S:
         return self.flow.settled(Y, self.levels[0])
@@ -160,11 +173,12 @@ class March(Generic[S]):
             if isinstance(flow, FactorFlow) and saved is not None:
                 flow.restore(saved)
             self.on_rejection()
-            self._raise_floors(X, rms(before), dt)
+            with passing_over():
+                self._raise_floors(X, rms(before), dt)
             pace.dt, rejected = dt * max(min(growth, 0.75), 0.1), True
             if pace.dt < max(8 * math.ulp(pace.t), 1e-20 * (end - start)):
                 cause = Collapse.NO_SLOPE if ratio == math.inf else Collapse.UNBOUNDED
-                raise Collapse(pace.t, self._member(column), cause)
+                raise self._collapse(column, cause)
         wanted = dt * min(growth, 1 if rejected else 5)
         # A step that was cut short to land says little about the next.
         pace.dt = max(wanted, pace.dt) if dt < 0.7 * pace.dt and growth > 1 else wanted
@@ -206,11 +220,14 @@ class March(Generic[S]):
             span = timing.t_span[1] - timing.t_span[0]
             longest = min(span / 15 * (timing.tol / 3e-5) ** 0.2, timing.longest)
             current = pace.method if pace.steps else ""
-            choice = choose(flow, pace.t, X, timing.costs, current, pace.dt, longest)
-            pace.method, pace.radius, pace.stable = choice
+            pace.method = pace.method or "explicit"
+            with passing_over():
+                choice = choose(flow, pace.t, X, timing.costs, current, pace.dt, longest)
+                pace.method, pace.radius, pace.stable = choice
             pace.review = pace.steps + min(max(pace.steps, 30), 200)
         elif pace.method == "chebyshev" and (rejected or pace.steps % 25 == 0):
-            pace.radius = 1.2 * flow.stiffness(pace.t, X, whole=True)[0]
+            with passing_over():
+                pace.radius = 1.2 * flow.stiffness(pace.t, X, whole=True)[0]
         return scheme(pace.method, pace.radius)
 
     def _longest(self, integrator: Integrator) -> float:
@@ -251,8 +268,12 @@ class March(Generic[S]):
                 moved, error = estimator[0](flow, step.t, step.dt, X)
             Y = self._settle(moved)
             errors, after = taken[1:] if taken else (flow.sizes(error), flow.sizes(Y))
-        except (BlowUpError, OverflowError, np.linalg.LinAlgError) as error:
-            self._pass_on(error)
+        except (ArithmeticError, ValueError) as failure:
+            if is_out_of_range(failure):
+                self._raised = Raised(pace.t, failure)
+            elif not isinstance(failure, BlowUpError | OverflowError | np.linalg.LinAlgError):
+                raise
+            self._pass_on(failure)
             return steps, X, np.array([math.inf]), power
         sizes = np.maximum(before, after)
         floors = np.maximum(0.3 * rms(finite(sizes)), pace.floors)[:, None]
@@ -275,7 +296,7 @@ class March(Generic[S]):
         gained, pace.milestone = pace.t - pace.milestone, pace.t
         slow = gained * MOST_STEPS < 1000 * (end - pace.t) and gained < 500 * self.timing.longest
         if slow and pace.steps > 2000:
-            raise Collapse(pace.t, self._member(column), Collapse.too_many(gained / 1000))
+            raise self._collapse(column, Collapse.too_many(gained / 1000))
 
 
 def _landing(dt: float, remaining: float) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.integrate import ODEintWarning, odeint
 
 from ...evaluation import Members, as_complex, as_real
+from ...evaluation.out_of_range import passing_over
 from ...model import Ensemble, Values
 from ...model.forms import OneMember
 from ..control.march import March
@@ -87,7 +88,8 @@ class Lsoda:
         X = np.array(self._X[:, i : i + 1], dynamics.system.state.dtype)
         y = as_real(X)[:, 0]
         atol = np.resize(_SMALLEST * timing.tol * dynamics.meter.typical(X), len(y))
-        with warnings.catch_warnings(action="ignore", category=ODEintWarning):
+        told: dict = {"message": ""}
+        with warnings.catch_warnings(action="ignore", category=ODEintWarning), passing_over():
             (_, y), told = odeint(
                 self._slope(members, values),
                 y,

@@ -203,7 +203,8 @@ class OwnSteps:
             self.work += instructions / INSTRUCTIONS
             return bool(pause())
 
-        native.run([carried, self._states, self._fixed[native]], some[tries < due], limits, spent)
+        tables = [carried, self._states, self._fixed[native]]
+        raised = native.run(tables, some[tries < due], limits, spent)
         taken, reached = carried[some, TRIES] - tries, carried[some, T]
         self.work = before + taken.sum() * native.cost / INSTRUCTIONS
         reviewed = (taken > 0) & (carried[some, TRIES] == due) & (reached < carried[some, END])
@@ -217,7 +218,9 @@ class OwnSteps:
         for i in np.flatnonzero(failed & final):
             causes = {Status.NO_SLOPE: Collapse.NO_SLOPE, Status.UNBOUNDED: Collapse.UNBOUNDED}
             cause = causes.get(carried[some[i], STATUS], Collapse.too_many(gained[i]))
-            self.fail(some[i], Collapse(float(reached[i]), int(self._members[some[i]]), cause))
+            t, last = float(reached[i]), raised.get(some[i])
+            error = last.behind(t, timing.t_span) if last else None
+            self.fail(some[i], Collapse(t, int(self._members[some[i]]), cause, error))
         if (
             turn == _FIRST
             and due == patience

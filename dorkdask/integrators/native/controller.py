@@ -15,6 +15,7 @@ from ...evaluation.native.batch import WORK_BETWEEN_SIGNALS
 from ...evaluation.native.ir import INTEGER, REAL, Function, Value, Variable
 from ...evaluation.native.machine import Machine, Nested, Op, Operation, Tile, word
 from ...evaluation.native.real_graph import real_size
+from ...evaluation.out_of_range import Raised, on_trial
 from .full_order import FullOrderFlow
 from .plan import FIRST_RESULT, Plan
 from .stages import stages
@@ -24,7 +25,7 @@ T, END, DT, RATIO, STATUS, TRIES, CHATTER, SIZES = range(8)
 
 # Rows of a tile that stay when a lane is refilled. The fields of `Limits` come first.
 (_LOW, _HIGH, _TOL, _LONGEST, _SPAN, _FLOOR, _TRIES) = range(7)
-(_RETIRE, _MEMBER, _STEP, _WORST, _ACCEPTED, _STALE, _QUEUE, _TABLES) = range(7, 15)
+(_RETIRE, _MEMBER, _STEP, _WORST, _ACCEPTED, _STALE, _RAISED, _QUEUE, _TABLES) = range(7, 16)
 
 # The step changes by _SAFETY (1 / error) ** (_NOW / power) * (error before) ** (_BEFORE / power),
 # within these bounds. The second factor keeps a step that stability limits from swinging.
@@ -120,7 +121,9 @@ def _measure(f: Function) -> None:
         ratio = wrong / _larger(_larger(known, after), _LEAST_NORM)
         ratio = f.where(before.equals(0) & (lane[_STEP] < _FROM_ZERO * lane[_SPAN]), 0.0, ratio)
         worst.value = _larger(f.where(after + wrong < np.inf, ratio, np.inf), worst.value)
-    lane[_WORST] = worst.value
+    # The NaN that stands for an exception may have been lost on the way, as in a comparison.
+    lane[_WORST] = f.where(lane[_RAISED] > 0, np.inf, worst.value)
+    lane[_RAISED] = f.constant(0, wide=True)
 
 
 def _octaves(x: Value) -> Value:
@@ -313,10 +316,11 @@ class Controller:
         members: np.ndarray,
         limits: Limits,
         pause: Callable[[float], bool],
-    ) -> None:
+    ) -> dict[int, Raised]:
         """Move some `members` on, in the `tables` of what they carry, their states and `fixed`.
 
         `pause` is told the instructions that have been spent, now and then, and may end the pass.
+        Returns, by member, the last exception of the user's function that rejected a step.
         """
         count, parts = len(tables[0]), list(zip(self._parts, tables, strict=False))
         assert all(A.shape == (count, rows) and A.dtype == float for (_, rows), A in parts)
@@ -335,8 +339,22 @@ class Controller:
         self._setup.run(tiles)
         spent = self.cost * min(tiles[:, 0].size, len(members))
         rounds, most = 8, int(WORK_BETWEEN_SIGNALS / (self.cost * tiles[:, 0].size)) + 1
-        while self._machine.run(tiles, rounds := min(2 * rounds, most)):
+        raised: dict[int, Raised] = {}
+
+        def reject(column: int, error: Exception) -> None:
+            tile, own = divmod(column, tiles.shape[2])
+            member = int(lane[tile, _MEMBER, own])
+            if not lane[tile, _RAISED, own]:  # later stages only meet the NaN of this one
+                raised[member] = Raised(float(tiles[tile, self._member + T, own]), error)
+            lane[tile, _RAISED, own] = 1
+
+        def tried(rounds: int) -> bool:
+            with on_trial(reject):
+                return self._machine.run(tiles, rounds)
+
+        while tried(rounds := min(2 * rounds, most)):
             if pause(spent * rounds):
                 lane[:, _RETIRE], queue[0] = 1, word(queue) + queue.nbytes - 8
-                self._machine.run(tiles)
+                tried(1)
                 break
+        return raised

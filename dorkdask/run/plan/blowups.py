@@ -65,6 +65,14 @@ def finer_steps_may_help(job: Job, collapse: Collapse) -> bool:
     return True
 
 
+def with_its_place(job: Job, collapse: Collapse, raised: Exception) -> Exception:
+    """The user's own exception, with a note of where no step could avoid it."""
+    known = collapse.member is not None and isinstance(job.problem, Ensemble)
+    who = f" for {job.problem.columns} {collapse.member}" * known
+    raised.add_note(f"The model raised this{who} at t = {collapse.t:.10g}, however short the step.")
+    return raised
+
+
 def diagnosed(job: Job, failure: NotFinite | Collapse) -> tuple[Cause, BlowUpError]:
     """The cause, and the error to raise."""
     member, t = failure.member, time_of(job, failure)

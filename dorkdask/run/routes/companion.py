@@ -8,6 +8,7 @@ from typing import Generic
 import numpy as np
 
 from ...errors import BlowUpError, collecting
+from ...evaluation.out_of_range import is_out_of_range
 from ...integrators import ExponentialRK, March, Pace, S, Step
 from ...retractions import Adaptive
 
@@ -48,6 +49,10 @@ class Companion(Generic[S]):
                         X = march.levels[0]
                         march.levels = [flow.settled(step.take(flow, X), X)]
         except (BlowUpError, OverflowError, np.linalg.LinAlgError):
+            self._alive = False
+        except Exception as error:
+            if not is_out_of_range(error):
+                raise
             self._alive = False
 
     def error(self, X: S, weights: np.ndarray | float = 1.0) -> float:
