@@ -194,7 +194,7 @@ def scaled_up(case, members, count, enough=2.0):
 
 def sizes(names, counts=(50, 200, 1000, 20_000)):
     header("Model", *(f"{count:,} members" for count in counts))
-    for name in names or ["brusselator", "finite_element_heat", "burgers"]:
+    for name in names or ["brusselator", "sorption"]:
         runs = (whole_run(dk.solve, MODELS[name](count), 2) for count in counts)
         row(f"`{name}`", *(f"{seconds:.2f} s, {route(ds)}" for seconds, ds in runs))
 
