@@ -117,7 +117,10 @@ np.testing.assert_allclose(ds.dork.field(), dk.solve(kpp, **how).dork.field(), a
 
 def test_a_run_outlasts_the_lifetime_of_the_manuals_workers(shell):
     page = (Path(__file__).parents[2] / "docs" / "clusters.md").read_text()
-    (manual,) = re.findall(r"```text\n(from dask_jobqueue.*?)```", page, re.DOTALL)
+    (manual,) = re.findall(
+        r"```text\n(import dask\nfrom dask_jobqueue.*?)\nwith cluster", page, re.DOTALL
+    )
+    manual += "\nclient = Client(cluster)"
     for large, small in (("55m", "40s"), ("4m", "5s"), ("=20", "=2"), ("4GB", "1GB")):
         manual = manual.replace(large, small)
     (shell.folder / "script.py").write_text(OUTLASTING.format(manual=manual))

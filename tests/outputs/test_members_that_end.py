@@ -155,6 +155,24 @@ def test_a_runaway_is_left_out(route, tmp_path):
         assert worst(ds.dork.mean()[-1, 0], np.nanmean(last)) < 3 * TOL
 
 
+def test_members_that_are_huge_but_finite_do_not_spoil_the_others():
+    def step(t, u, p):
+        u[1:-1] += p["k"] * np.diff(u, 2)
+        return u
+
+    rates, start = np.linspace(0.1, 0.9, 100), 1.0 * (np.arange(80) < 40)
+    model = dk.Ensemble.from_step(step, start, (0, 900), dt=1, parameters={"k": rates})
+    with pytest.warns(dk.DorkWarning, match="members have failed"):
+        ds = dk.solve(model, on_failure="mask")
+    for j in (0, 30, 70):
+        u = start.copy()
+        for _ in range(900):
+            u = step(0, u, {"k": rates[j]})
+        assert worst(ds.dork.field()[-1, j] / abs(u).max(), u / abs(u).max()) < 10 * TOL
+    first = ds.isel(time=0)
+    assert first.singular_values[0] == pytest.approx(10 * np.linalg.norm(start))
+
+
 def test_pilots_stay_if_no_member_fails():
     ds = dk.solve(runaway(np.minimum(RATES, 0.5)), on_failure="mask", pilots=12)
     assert "pilots steer" in notes(ds) and ds.failed_at.isnull().all()

@@ -35,6 +35,9 @@ _LOCAL, _MERGING = 0.1, 0.02
 # A Gram matrix up to this size is quicker than a sketch. It resolves tolerances down to the second.
 _SMALL_GRAM, _GRAM_TOL = 256, 1e-6
 
+_TINY = 2.0**-40
+"""Coefficients near the largest number are scaled by this, so that their sums are finite."""
+
 _MERGED_AT_ONCE = 192
 """Columns are gathered up to so many, or twice those that were kept, before they are merged."""
 
@@ -103,6 +106,11 @@ def local_factors(job: Job, X: np.ndarray, floors: np.ndarray) -> tuple[Arrays, 
     meter, X = job.dynamics.meter, X.astype(np.result_type(X, float), copy=False)
     failed = np.isnan(X).any(axis=0)
     X = np.where(failed, 0, X) if failed.any() else X
+    shrunk = None
+    if job.outputs and job.outputs.masks:
+        # One that is on its way to failing would dwarf the others, so each counts alike.
+        shrunk = np.where((largest := abs(X).max(axis=0)) > 1e-300, largest, 1.0)
+        X, floors = X / shrunk, np.minimum(floors / shrunk.max(), 1)
     sizes = meter.norms(X)
     scale = meter.scale(np.maximum(rms(sizes), floors))[:, None]
     Q = _basis(job, A := scale * X, _LOCAL)
@@ -110,7 +118,8 @@ def local_factors(job: Job, X: np.ndarray, floors: np.ndarray) -> tuple[Arrays, 
     weighted = U @ _root(C)
     told = {"span": weighted, "norms": np.hypot.reduce(sizes, axis=1), "floors": floors}
     lost = meter.norms(X - U @ C)
-    return told, {"U": U, "C": np.where(failed, np.nan, C), "sizes": sizes, "lost": lost}
+    stays = {"U": U, "C": np.where(failed, np.nan, C), "sizes": sizes, "lost": lost}
+    return told, stays | ({} if shrunk is None else {"shrunk": shrunk})
 
 
 @dataclass(frozen=True)
@@ -182,11 +191,18 @@ class Merger:
         )
 
 
+def singular_values_of(roots: list[np.ndarray], count: int) -> np.ndarray:
+    """So many, from what all chunks have given."""
+    values = np.linalg.svd(np.hstack(roots), compute_uv=False) / _TINY
+    return np.pad(values, (0, count - len(values)))
+
+
 @dataclass(frozen=True)
 class Turning:
     """The `BlockTask` that writes a chunk's coefficients, from the files of its blocks.
 
-    It gives, for each snapshot and field, the norm of all that was left out.
+    It gives, for each snapshot and field, the norm of all that was left out. If members were
+    scaled, it also gives for each snapshot its part of the `singular_values_of` them.
     """
 
     snapshots: Sequence[Common]
@@ -201,8 +217,8 @@ class Turning:
 
     def __call__(
         self, sink: Sink, block: range, values: Values, pause: Callable[[], bool]
-    ) -> np.ndarray:
-        files, left_out = [sink.kept(*key) for key in self.reads(block)], []
+    ) -> tuple[np.ndarray, list[np.ndarray]]:
+        files, left_out, roots = [sink.kept(*key) for key in self.reads(block)], [], []
         with tuned(), np.errstate(all="ignore"), sink.together() as batch:
             write_labels(batch, block, values)
             for index, common in enumerate(self.snapshots):
@@ -217,6 +233,11 @@ class Turning:
                 errors = np.hypot(
                     (lost / np.where(sizes > 0, sizes, np.inf)).max(axis=0), common.time_error
                 )
+                if f"{index}:shrunk" in files[0]:
+                    C = np.nan_to_num(
+                        C * np.hstack([file[f"{index}:shrunk"] for file in files]), nan=np.nan
+                    )
+                    roots.append(_root(np.nan_to_num(C) * _TINY))
                 batch.write_at(
                     "coefficients", dense.H(C).astype(self.dtype), block.start, sink.count + index
                 )
@@ -225,7 +246,7 @@ class Turning:
         if self.outputs is not None:
             found = Tallied.joined([Tallied.restored(file, OUTPUTS) for file in files])
             sink.write_outputs(self.outputs.split(found), block.start, found.first)
-        return np.array(left_out)
+        return np.array(left_out), roots
 
     def _turned(
         self, common: Common, U: np.ndarray, C: np.ndarray, lost: np.ndarray

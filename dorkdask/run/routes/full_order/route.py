@@ -38,7 +38,7 @@ from ..in_blocks import BlockRoute, cut
 from ..outputs import OutputJudge, at_random, before_any_end, signature
 from ..progress import Checkpoint, Records
 from ..route import Site
-from .factoring import OUTPUTS, Arrays, Merger, Turning
+from .factoring import OUTPUTS, Arrays, Merger, Turning, singular_values_of
 from .outliers import relative_error
 from .policy import POLICY
 from .stepping import Origin, Starting, Stepped, Stepping
@@ -406,7 +406,12 @@ class FullOrderRoute(BlockRoute):
             parts = dict(self.results(task))
         else:
             parts = {chunk: task(sink, chunk, {}, bool) for chunk in chunks}
-        lost = np.hypot.reduce([parts[chunk] for chunk in chunks]) / self.ensemble.shape[1] ** 0.5
+        lost = (
+            np.hypot.reduce([parts[chunk][0] for chunk in chunks]) / self.ensemble.shape[1] ** 0.5
+        )
+        for i, roots in enumerate(zip(*(parts[chunk][1] for chunk in chunks), strict=True)):
+            values = singular_values_of(list(roots), commons[i].modes.shape[1])
+            records[i] = {**records[i], "singular_values": values}
         for i, (merger, snapshot) in enumerate(zip(mergers, snapshots, strict=True)):
             left_out = float(np.max(lost[i] / np.where(merger.norms > 0, merger.norms, np.inf)))
             total = (
