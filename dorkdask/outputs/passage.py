@@ -174,7 +174,7 @@ class Passer:
         values = self.values if whole else {name: v[own] for name, v in self.values.items()}
         solution = self._solution(own, values, start, places[0, 0])
         try:
-            self._through(passage, solution, own, values, places[1:], times, look)
+            self._through(passage, solution, own, values, places, times, look)
             return passage
         except (_Ended, MemoryError):
             raise
@@ -226,8 +226,10 @@ class Passer:
         watches = self.plan.stops and self.timing.dt is None and not isinstance(solution, Lsoda)
         if watches and isinstance(solution, OwnSteps):
             solution.most_tries = _WATCHED_STEPS
-        for node, (place, t) in enumerate(zip(places, times, strict=True)):
+        for node, (place, t) in enumerate(zip(places[1:], times, strict=True)):
             due = look if not watches or isinstance(solution, OwnSteps) else _now_and_then(look)
+            if self.plan.halves:
+                self._reaches(solution, (places[node] + place) / 2, due)
             for _ in range(_MOST_LOOKS) if isinstance(solution, OwnSteps) else itertools.count():
                 if self._reaches(solution, place, due):
                     break

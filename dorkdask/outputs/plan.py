@@ -39,6 +39,8 @@ class OutputPlan:
         Whether a member that fails is left out.
     amplification
         How many times an output can magnify an error that is spread evenly over the state.
+    halves
+        Whether members also land half way between the nodes.
     """
 
     readings: Readings
@@ -48,6 +50,7 @@ class OutputPlan:
     wanted: Wanted
     panels: Panels
     amplification: float = 1.0
+    halves: bool = False
 
     @classmethod
     def of(
@@ -115,6 +118,11 @@ class OutputPlan:
         served = _places(self.readings.ensemble, times, self.panels.dt)
         wanted, panels = replace(self.wanted, served=served), replace(self.panels, served=served)
         return replace(self, times=times, wanted=wanted, panels=panels)
+
+    @property
+    def for_witnesses(self) -> "OutputPlan":
+        """Where the nodes limit the steps, a finer tolerance alone changes none of them."""
+        return replace(self.finer(10), panels=self.panels.unshared, halves=self.panels.dt is None)
 
     def finer(self, times: float) -> "OutputPlan":
         """With so many times less error of interpolation."""

@@ -51,7 +51,11 @@ def busy_run(cli, spawn, wait_until):
 
 
 @posix
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
+@pytest.mark.parametrize(
+    "number",
+    [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)],
+    ids=["Ctrl-C", "SIGTERM"],
+)
 def test_a_signal_to_the_whole_group_stops_at_a_checkpoint(cli, busy_run, wait_until, number):
     process, children = busy_run
     os.killpg(process.pid, number)
@@ -109,6 +113,7 @@ def configured(file):
 
 @posix
 @pytest.mark.skipif(shutil.which("openssl") is None, reason="needs openssl")
+@pytest.mark.slow
 def test_a_cluster_behind_tls_that_cannot_import_the_model(cli, spawn, wait_until):
     config = certificates(cli.folder / "tls")
     network = "--protocol tls --host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"

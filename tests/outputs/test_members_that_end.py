@@ -93,7 +93,7 @@ def test_stopped_members_stay_so_on_workers_and_after_a_resume(run, three_worker
     check_cells(run(cell(), output_times=TIMES, client=three_workers, **how))
 
 
-@pytest.mark.parametrize("end", [3, 1e5])
+@pytest.mark.parametrize("end", [3, pytest.param(1e5, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("root", [np.sqrt, np.cbrt], ids=["no value beyond", "sliding beyond"])
 def test_a_tank_that_runs_dry(root, end):
     rates = np.linspace(1, 2, 9)

@@ -46,7 +46,9 @@ def test_a_dork_scheme_at_a_fixed_rank():
     check(dk.solve(heat(), dk.GdDORK(3), outputs=OUTPUTS, output_times=TIMES, **how))
 
 
-@pytest.mark.parametrize("route", ["full order", "pilots", "factors"])
+@pytest.mark.parametrize(
+    "route", ["full order", "pilots", pytest.param("factors", marks=pytest.mark.slow)]
+)
 def test_on_workers_and_after_stops(route, three_workers, tmp_path):
     how = {"outputs": OUTPUTS, "output_times": TIMES, "save_every": 1.0}
     check(ROUTES[route](heat(), client=three_workers, **how))
@@ -108,7 +110,11 @@ def test_a_well_that_is_far_smaller_than_the_field(route):
     assert np.linalg.norm(ds.far.values - truth) < 3 * TOL * np.linalg.norm(truth)
 
 
-@pytest.mark.parametrize("run", [dk.monte_carlo, ROUTES["pilots"]], ids=["own", "shared"])
+@pytest.mark.parametrize(
+    "run",
+    [dk.monte_carlo, pytest.param(ROUTES["pilots"], marks=pytest.mark.slow)],
+    ids=["own", "shared"],
+)
 def test_outputs_with_jumps_and_kinks(run):
     outputs = {
         "above": dk.Integral(lambda t, u, p: u[0] > 0.5),

@@ -37,8 +37,14 @@ def test_oscillators():
     assert error(final(ds), oscillations(problem)) < 1e-5
 
 
-@pytest.mark.parametrize("steps", [134, 968])
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    ("seed", "steps"),
+    [
+        pytest.param(seed, steps, marks=[pytest.mark.slow] * (seed > 0 and steps > 134))
+        for seed in range(5)
+        for steps in (134, 968)
+    ],
+)
 def test_dork_beats_projected_runge_kutta_on_the_oscillators(seed, steps):
     problem = problems.oscillators(seed)
     projected, so, gd = (

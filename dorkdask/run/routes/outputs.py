@@ -103,8 +103,7 @@ def witnesses_for(job: Job, members: np.ndarray) -> Recorder:
     timing = job.timing_of(job.methods.on_blocks, job.problem.t_span)
     if timing.dt is None:
         timing = replace(timing, tol=max(timing.tol / FINER, FINEST / 10), integrator=None)
-    plan = replace(job.outputs.finer(10), panels=job.outputs.panels.unshared)
-    return Recorder(plan, job.dynamics, timing, Method(), members)
+    return Recorder(job.outputs.for_witnesses, job.dynamics, timing, Method(), members)
 
 
 class OutputJudge:

@@ -210,7 +210,7 @@ class FullOrderRoute(BlockRoute):
         if job.outputs is not None:
             kept = kept if np.array_equal(kept.get("members", ()), members) else {}
             levels = [kept["0"]] if kept else None
-            plan = job.outputs.finer(10)
+            plan = job.outputs.for_witnesses
             return Recorder(
                 plan, job.dynamics, timing, strategy.method, members, None, levels, kept
             )
