@@ -225,7 +225,7 @@ def test_another_version_may_trace_in_another_way(monkeypatch, log):
     before = taken(decay(lambda t, u, p: 2 * u))[1]
     model, now = taken(decay(lambda t, u, p: u + u))
     assert changes(model, before, now, 1, True) == ["the form of rhs has changed"]
-    monkeypatch.setattr(graphs, "_tracer", lambda: "later")
+    monkeypatch.setattr(graphs, "tracer", lambda: "later")
     assert not changes(model, before, now, 1, True)
     assert "only by its values" in log()
 
