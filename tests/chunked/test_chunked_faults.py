@@ -107,7 +107,8 @@ def test_the_walltime_ends_a_run_that_waits_for_a_frozen_worker(client, tmp_path
     decay(client, tmp_path, resume=True)
 
 
-@pytest.mark.parametrize("fault", ["paused", pytest.param("cut", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("fault", ["paused", "cut"])
+@pytest.mark.slow
 def test_tasks_that_make_no_headway_end_the_run(fault, client, tmp_path, log):
     both = addresses(client)
     hindrance = paused(client, both, tmp_path) if fault == "paused" else cut(client, both)

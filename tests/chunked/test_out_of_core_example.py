@@ -14,6 +14,7 @@ samples = pytest.importorskip("iris_sample_data")
 EXAMPLE = Path(__file__).parents[2] / "examples" / "out_of_core.py"
 
 
+@pytest.mark.slow
 def test_example(tmp_path):
     command = [sys.executable, EXAMPLE, "--rows", "2000"]
     run = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)

@@ -53,9 +53,10 @@ def busy_run(cli, spawn, wait_until):
 @posix
 @pytest.mark.parametrize(
     "number",
-    [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)],
+    [signal.SIGINT, signal.SIGTERM],
     ids=["Ctrl-C", "SIGTERM"],
 )
+@pytest.mark.slow
 def test_a_signal_to_the_whole_group_stops_at_a_checkpoint(cli, busy_run, wait_until, number):
     process, children = busy_run
     os.killpg(process.pid, number)
@@ -73,6 +74,7 @@ def test_a_signal_to_the_whole_group_stops_at_a_checkpoint(cli, busy_run, wait_u
 
 
 @posix
+@pytest.mark.slow
 def test_workers_listen_on_loopback_and_do_not_outlive_a_killed_command(busy_run, wait_until):
     process, children = busy_run
     listening = [

@@ -24,6 +24,7 @@ ONE_OF_EACH = [integrator for integrator in EVERY if getattr(integrator, "order"
 
 
 @pytest.mark.parametrize("integrator", [dk.GdDORK(1), dk.SoDORK(1)], ids=name_of)
+@pytest.mark.slow
 def test_modes_are_orthonormal_after_ten_thousand_steps(integrator):
     R = np.random.default_rng(0).standard_normal((14, 14))
     problem = dk.Problem(None, riccati()[0].initial, (0, 1), linear=R - R.T)

@@ -137,6 +137,7 @@ def test_an_untraced_model_runs_with_one_warning_that_says_what_to_change(rhs):
     assert worst_error(ds, model) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_loop_over_a_million_points_is_given_up_early_and_in_little_memory():
     size, reached = 1_000_000, [0]
 

@@ -90,6 +90,7 @@ def test_a_given_step_or_integrator_holds_for_the_followers(how, savings):
     assert not savings
 
 
+@pytest.mark.slow
 def test_a_resumed_run_takes_the_same_steps(savings, tmp_path):
     model = dk.Ensemble.from_member(**rod("periodic") | {"t_span": (0, 0.2)})
     how = {"tol": 1e-3, "save_every": 0.02}

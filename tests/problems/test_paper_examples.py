@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import matplotlib.image
+import pytest
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "paper"
 PICTURES = {
@@ -27,6 +28,7 @@ def rows(path):
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
 
 
+@pytest.mark.slow
 def test_quick_mode_writes_every_picture_and_table(tmp_path):
     done = regenerate(tmp_path, "--quick")
     assert done.returncode == 0, done.stderr

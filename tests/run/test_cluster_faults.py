@@ -144,7 +144,8 @@ def paused(client, workers, folder):
         wait_until(lambda: all(state.status == Status.running for state in states))
 
 
-@pytest.mark.parametrize("hindered", [occupied, pytest.param(paused, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("hindered", [occupied, paused])
+@pytest.mark.slow
 def test_a_hindered_worker_is_left_out_until_it_is_free(hindered, run, client, log):
     first = addresses(client)[0]
     with dask.config.set(IMPATIENT), ExitStack() as stack:
@@ -204,7 +205,8 @@ def assert_no_step_is_repeated(run, leavers):
     assert sum(times[0] == 0 for times in run.steps().values()) == 3
 
 
-@pytest.mark.parametrize("count", [1, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.slow
 def test_a_rolling_restart_loses_neither_steps_nor_workers(count, run, client):
     with dask.config.set({"dorkdask.tries": 1}), run.running(client) as future:
         run.until_stepping(3)

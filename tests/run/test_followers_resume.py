@@ -44,7 +44,8 @@ def in_short_jobs(model, store, **how):
     raise AssertionError("the jobs make no headway")
 
 
-@pytest.mark.parametrize(("end", "every"), [(6, 1), pytest.param(3, 0.15, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("end", "every"), [(6, 1), (3, 0.15)])
+@pytest.mark.slow
 def test_jobs_that_are_shorter_than_a_stretch_repeat_no_block(end, every, followed, tmp_path):
     """Followers become pilots in both runs, and the second also changes its course."""
     model, how = rare(end=end), CASES["promoted"][1] | {"save_every": every}

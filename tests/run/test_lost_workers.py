@@ -89,7 +89,8 @@ def test_a_killed_worker(member, rank, stored, client, tmp_path):
     assert_same_run(ds, run(kpp(1), LEAPFROG, **HOW, **rank))
 
 
-@pytest.mark.parametrize("member", [0, pytest.param(-1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("member", [0, -1])
+@pytest.mark.slow
 def test_a_frozen_worker_is_left_behind_and_does_no_harm_when_it_wakes(member, client, tmp_path):
     model = striking(member, signal.SIGSTOP, tmp_path / "struck")
     try:
@@ -120,9 +121,8 @@ def test_a_cluster_without_workers_is_waited_for_with_a_limit():
         dk.solve(kpp(), dt=1, rank=2, client=client)
 
 
-@pytest.mark.parametrize(
-    "number", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.slow
 def test_a_lost_scheduler_then_resume(number, tmp_path):
     file = tmp_path / "scheduler.json"
     with ExitStack() as stack:

@@ -66,7 +66,7 @@ def growth(form, size=150):
 
 def test_mean_and_variance_of_an_ornstein_uhlenbeck_field():
     size, B = 8000, np.array([0.5, 0.3]) * WAVES.T
-    ds = dk.solve(ornstein_uhlenbeck(size), dt=0.005, tol=1e-4)
+    ds = dk.solve(ornstein_uhlenbeck(size), dt=0.005, tol=1e-4, pilots=24)
     assert "pilots steer" in ds.dorkdask_notes
     decay = scipy.linalg.expm(A.toarray())
     steady = scipy.linalg.solve_continuous_lyapunov(A.toarray(), -B @ B.T)

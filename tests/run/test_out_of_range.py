@@ -34,7 +34,7 @@ def model(request, monkeypatch):
 
 @pytest.mark.parametrize(
     "function",
-    [math.log, lambda u: -math.exp(1000 * (0.1 - u))],
+    [math.log, pytest.param(lambda u: -math.exp(1000 * (0.1 - u)), marks=pytest.mark.slow)],
     ids=["domain", "overflow"],
 )
 def test_a_stage_that_overshoots_is_rejected(model, function):

@@ -87,6 +87,7 @@ def test_the_same_run_as_in_one_process(case, three_workers):
     assert_same(ds, alone(case))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_passes_between_workers_and_one_process(three_workers, tmp_path, monkeypatch):
     monkeypatch.setattr("dorkdask.store.schema._CHUNK_BYTES", 800)  # several chunks to a field
     there, store = {"split": "points", "client": three_workers}, tmp_path / "run.zarr"
