@@ -237,15 +237,6 @@ class BoundReadings:
             (Y,) = self._bound[node]({**timed, "state": X.astype(np.result_type(X, float))})
         return np.broadcast_to(Y, (readings.size, X.shape[1])).astype(readings.dtype)
 
-    def dense(self, t: float, X: np.ndarray) -> dict[str, np.ndarray]:
-        """The same by name, with the members first."""
-        return self._readings.named(self.rows(t, X))
-
-    def factored(self, t: float, U: np.ndarray, z: np.ndarray) -> dict[str, np.ndarray]:
-        """As `dense` for the states ``U @ z``, which are not formed."""
-        (probe,) = self._readings.on_modes(U, [t])
-        return self._readings.named(probe.rows(self._values, z))
-
 
 @dataclass(frozen=True)
 class Probe:
